@@ -1,0 +1,61 @@
+"""The public grid on which values are summed and results are released.
+
+Integer sums do not depend on row order and have exactly their nominal sensitivity. Float sums have neither
+property (Casacuberta et al. 2022).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpagg.core import arguments
+from dpagg.errors import ArgumentError
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+
+BITS = 40
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The multiples of `step` within [a, b]. Cell q, from 0 to `width`, stands for (first + q) * step.
+
+    The grid depends on the bounds alone. It passes through zero, so a sum's low bits do not show its count.
+    """
+
+    step: float
+    first: int
+    width: int
+
+    @staticmethod
+    def between(a: object, b: object) -> "Grid":
+        low, high = arguments.real("The lower bound a", a), arguments.real("The upper bound b", b)
+        if not low < high:
+            raise ArgumentError(f"The bounds must have a < b, but a is {low:g} and b is {high:g}.")
+        if math.isinf(high - low):
+            raise ArgumentError(f"The bounds {low:g} and {high:g} are too far apart: b - a must be finite.")
+        # No finer than the doubles near the bounds, so that every cell is itself a double.
+        step = max(math.ldexp(1, math.frexp(high - low)[1] - BITS), math.ulp(max(-low, high)))
+        # Snapped inward, in exact arithmetic: low / step can underflow.
+        first, last = -int(-low // step), int(high // step)
+        return Grid(step, first, last - first)
+
+    @property
+    def anchor(self) -> int:
+        """The cell nearest to zero."""
+        return min(max(-self.first, 0), self.width)
+
+    def cells(self, values: Floats) -> Ints:
+        """Clamp each value, which must not be NaN, and round it to a cell."""
+        scaled = np.clip(values, self.first * self.step, (self.first + self.width) * self.step)
+        scaled /= self.step
+        np.rint(scaled, out=scaled)
+        if self.first:
+            scaled -= self.first
+        return scaled.astype(np.int64)
+
+    def values(self, cells: Ints) -> Floats:
+        return (cells + self.first).astype(np.float64) * self.step
