@@ -1,0 +1,113 @@
+"""The ledger that users hold."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
+from pathlib import Path
+
+from dpagg.core import arguments
+from dpagg.core.cost import Cost
+from dpagg.errors import ArgumentError, BudgetExceededError, DPError
+from dpagg.ledger import events
+from dpagg.ledger.account import Balance, Budget, Measure
+from dpagg.ledger.events import Event
+from dpagg.ledger.names import Accounts, TableName, account_name
+from dpagg.ledger.store import Store
+
+Amount = float | Decimal | Fraction
+
+
+@dataclass(frozen=True)
+class Bill:
+    """Releases to be paid for together: all of them, or none."""
+
+    accounts: Accounts
+    items: Sequence[tuple[Cost, str]]
+    query: str | None = None
+    unit: str | None = None
+    require_budget: bool = False
+
+
+class Ledger:
+    """An append-only record of budgets and releases: in the SQLite file `path`, or in memory without one.
+
+    Any number of threads and processes may share a file.
+    """
+
+    def __init__(self, path: str | os.PathLike[str] | None = None) -> None:
+        if path is not None and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
+            raise ArgumentError(f"A ledger is named by the path of its file, not by {path!r}.")
+        in_memory = path is None or path == ":memory:"
+        self._store = Store(None if in_memory else Path(os.path.realpath(os.path.expanduser(path or ""))))
+
+    @property
+    def path(self) -> Path | None:
+        """The ledger's file, or None when it is in memory."""
+        return self._store.path
+
+    def set_budget(
+        self, table: TableName, epsilon: Amount | None = None, *, rho: Amount | None = None, delta: Amount = 0
+    ) -> None:
+        """Cap a table's total spending, in ε or in ρ (zCDP). What it has already spent still counts."""
+        self._set_budget(account_name(table), checked_budget(epsilon, rho, delta), replace=True)
+
+    def balance(self, table: TableName) -> Balance:
+        """A table's budget and what it has spent."""
+        with self._store.transaction() as db:
+            return events.read_account(db, account_name(table)).balance()
+
+    def history(self, table: TableName | None = None) -> list[Event]:
+        """Every release and budget change, oldest first: of one table, or of all."""
+        with self._store.transaction() as db:
+            return events.read_events(db, None if table is None else account_name(table))
+
+    def _balances(self) -> dict[str, Balance]:
+        with self._store.transaction() as db:
+            return {account.name: account.balance() for account in events.read_accounts(db)}
+
+    def _set_budget(self, name: str, budget: Budget, *, replace: bool) -> None:
+        with self._store.transaction(write=True) as db:
+            account = events.read_account(db, name)
+            if account.budget == budget:
+                return
+            if account.budget and not replace:
+                raise ArgumentError(
+                    f"{name} already has the budget {account.budget}, not {budget}. Leave epsilon and delta "
+                    "out, or change the budget with ledger.set_budget."
+                )
+            events.append_budget(db, account.with_budget(budget), budget)
+
+    def _charge(self, bill: Bill, *, dry_run: bool = False) -> None:
+        """Check and record in one transaction, so racing processes cannot overspend. On return it is on disk."""
+        with self._store.transaction(write=not dry_run) as db:
+            always = [events.read_account(db, name) for name in bill.accounts.always]
+            others = [events.read_account(db, name) for name in bill.accounts.if_budgeted]
+            budgeted = [account for account in others if account.budget]
+            uncapped = [account.name for account in always if not account.budget]
+            if bill.require_budget and uncapped and not budgeted:
+                raise BudgetExceededError(
+                    f"{uncapped[0]} has no budget, and require_budget is set. Give it one with "
+                    f"ledger.set_budget({uncapped[0]!r}, epsilon=...)."
+                )
+            for account in always + budgeted:
+                account.after(sum((cost for cost, _ in bill.items), Cost()), bill.unit)
+                for cost, what in () if dry_run else bill.items:
+                    account = account.after(cost, bill.unit)
+                    events.append_release(db, account, cost, what, bill.query)
+
+    def __reduce__(self) -> tuple[type["Ledger"], tuple[Path]]:
+        if self.path is None:
+            raise DPError("An in-memory ledger cannot be copied: each copy would spend anew. Use a file.")
+        return Ledger, (self.path,)
+
+
+def checked_budget(epsilon: Amount | None, rho: Amount | None, delta: Amount) -> Budget:
+    if (epsilon is None) == (rho is None):
+        raise ArgumentError("A budget takes exactly one of epsilon= and rho=.")
+    measure: Measure = "epsilon" if rho is None else "rho"
+    amount = arguments.exact(measure, epsilon if rho is None else rho)
+    if amount < 0:
+        raise ArgumentError(f"A budget's {measure} must be at least 0, not {float(amount):g}.")
+    return Budget(measure, amount, arguments.probability("delta", delta))

@@ -1,0 +1,60 @@
+"""Which account a name stands for."""
+
+import os
+import re
+from dataclasses import dataclass
+
+from dpagg.errors import ArgumentError
+
+UNNAMED = "unnamed"
+
+_DATA_FILE = re.compile(r"\.(csv|tsv|txt|parquet|pq|json|jsonl|ndjson)(\.gz|\.zst)?$", re.IGNORECASE)
+_PART = r'"(?:[^"]|"")+"|[^."]+'
+
+TableName = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Accounts:
+    """Whom a query is charged to: `always` its tables or files, and `if_budgeted` its other names for them."""
+
+    always: tuple[str, ...]
+    if_budgeted: tuple[str, ...] = ()
+
+    def __or__(self, other: "Accounts") -> "Accounts":
+        always = dict.fromkeys(self.always + other.always)
+        rest = dict.fromkeys(name for name in self.if_budgeted + other.if_budgeted if name not in always)
+        return Accounts(tuple(always), tuple(rest))
+
+
+def account_name(table: TableName) -> str:
+    """People, "people", main.people and hr.main.people are one account. A file's is its real path."""
+    if isinstance(table, os.PathLike):
+        return file_account(os.fspath(table))
+    if not isinstance(table, str) or not table.strip():
+        raise ArgumentError(f"A table is named by text, such as 'people', not by {type(table).__name__}.")
+    if is_file_name(table):
+        return file_account(table)
+    if not re.fullmatch(rf"(?:{_PART})(?:\.(?:{_PART})){{0,2}}", table):
+        return table.lower()
+    parts = [part[1:-1].replace('""', '"') if part[0] == '"' else part for part in re.findall(_PART, table)]
+    return table_account(*parts[-2:])
+
+
+def table_account(*parts: str) -> str:
+    """The account of a name, or of a schema and a name.
+
+    The database is left out, since the same file can be attached under any name.
+    """
+    names = [part.lower() for part in parts]
+    return ".".join(names[1:] if len(names) > 1 and names[0] in ("main", "temp") else names)
+
+
+def file_account(path: str) -> str:
+    return path if "://" in path else os.path.realpath(os.path.expanduser(path))
+
+
+def is_file_name(name: str) -> bool:
+    if "://" in name or name.startswith(("./", "../", "~/")) or os.path.isabs(name) or _DATA_FILE.search(name):
+        return True
+    return ("." in name or "/" in name) and os.path.exists(name)
