@@ -1,0 +1,25 @@
+"""Differentially private aggregates for DuckDB and Polars.
+
+The public API is `__all__` here and in `dpagg.polars`. Every other module is internal.
+"""
+
+from dpagg import versions  # noqa: F401  (first, so that an old engine fails here)
+
+# isort: split
+from dpagg import polars as polars
+from dpagg.arrays import trimmed_mean
+from dpagg.duckdb.plugin import register
+from dpagg.errors import ArgumentError, BudgetExceededError, DPError, UnsupportedQueryError
+from dpagg.ledger.ledger import Ledger
+from dpagg.ledger.location import default_ledger
+
+__all__ = [
+    "ArgumentError",
+    "BudgetExceededError",
+    "DPError",
+    "Ledger",
+    "UnsupportedQueryError",
+    "default_ledger",
+    "register",
+    "trimmed_mean",
+]

@@ -1,0 +1,61 @@
+"""The aggregates on one array of values."""
+
+from typing import Any
+
+import numpy as np
+
+from dpagg.core.accumulator import summarise
+from dpagg.core.aggregates import Call
+from dpagg.core.sampling import SYSTEM, Source
+from dpagg.errors import ArgumentError
+from dpagg.ledger.ledger import Bill
+from dpagg.ledger.location import LedgerLike, find_ledger
+from dpagg.ledger.names import Accounts, TableName, account_name
+from dpagg.query.billing import items
+from dpagg.query.inputs import read_array
+
+Seed = np.random.Generator | int
+
+
+def trimmed_mean(
+    x: object,
+    eps: float,
+    a: float,
+    b: float,
+    *,
+    trim: int | None = None,
+    smoothing: float | None = None,
+    noise: str = "polyplace",
+    delta: float | None = None,
+    rng: Seed | None = None,
+    ledger: LedgerLike | None = None,
+    table: TableName | None = None,
+) -> float:
+    """The private mean of x, clamped to [a, b], without the `trim` values at each end.
+
+    None and NaN are skipped. `eps` is charged only when `ledger` and `table` are given. `rng` makes the
+    noise repeatable, for experiments: such a result is not private.
+    """
+    call = Call.of("trimmed_mean", eps=eps, a=a, b=b, trim=trim, smoothing=smoothing, noise=noise, delta=delta)
+    return float(_release(call, x, rng, ledger, table))
+
+
+def _release(call: Call, x: object, rng: Seed | None, ledger: LedgerLike | None, table: TableName | None) -> Any:
+    aggregate, source = call.aggregate, random_source(rng)
+    if (ledger is None) != (table is None):
+        raise ArgumentError("To charge a budget, give both ledger= and table=.")
+    if ledger is not None and rng is not None:
+        raise ArgumentError("rng= cannot be combined with ledger=: noise that can be replayed is not private.")
+    values = read_array(x, aggregate)
+    if table is not None:
+        find_ledger(ledger)._charge(Bill(Accounts((account_name(table),)), items([call])))
+    return aggregate.release(summarise(aggregate.grid, aggregate.depth, values), source)[0]
+
+
+def random_source(rng: Seed | None) -> Source:
+    if rng is None:
+        return SYSTEM
+    try:
+        return np.random.default_rng(rng).bytes
+    except (TypeError, ValueError):
+        raise ArgumentError("rng must be a numpy Generator or a non-negative integer seed.") from None

@@ -1,0 +1,1 @@
+"""The DuckDB adapter. Use it through dpagg.register and dpagg.protect."""

@@ -1,0 +1,121 @@
+"""Resolves the names in a query as DuckDB does."""
+
+import json
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import duckdb
+from sqlglot import exp
+
+from dpagg.duckdb import files, frames
+from dpagg.duckdb.functions import Ask, Functions, builtins
+from dpagg.errors import UnsupportedQueryError
+from dpagg.ledger.names import Accounts, account_name, is_file_name, table_account
+from dpagg.query.sql.catalog import Kind, Stored, View
+from dpagg.query.sql.syntax import fold
+
+_RUNS_SQL = ("query", "query_table", "json_execute_serialized_sql", "python_map_function")
+
+
+@dataclass(frozen=True)
+class _Entry:
+    database: str
+    schema: str
+    name: str
+    sql: str | None
+
+
+class DuckDBCatalog:
+    """`snapshot` is the result of sql/catalog.sql. A view's context is its database and schema."""
+
+    dialect = "duckdb"
+
+    def __init__(self, snapshot: str, ask: Ask, cursor: Callable[[], duckdb.DuckDBPyConnection]) -> None:
+        found = json.loads(snapshot)
+        self._home = (fold(found["database"]), fold(found["schema"]))
+        self._path = {(fold(database), fold(schema)) for database, schema in found["path"]}
+        self._entries = [
+            _Entry(fold(database), fold(schema), fold(name), sql) for database, schema, name, sql in found["entries"]
+        ]
+        self._file_search_path = found["file_search_path"]
+        self._ask, self._cursor, self._functions = ask, cursor, Functions(ask, cursor)
+
+    def function(self, call: exp.Expr, context: Hashable) -> Kind:
+        return self._functions.kind(call, elsewhere=context not in (None, self._home, ("temp", "main")))
+
+    def binds(self, query: str) -> bool:
+        """Plans over files and frames bind, and then fail to serialise."""
+        answer = json.loads(self._ask(query))
+        return not answer["error"] or (
+            answer["error_type"] in ("not implemented", "invalid input") and "serializ" in fold(answer["error_message"])
+        )
+
+    def lookup(self, table: exp.Table, context: Hashable, enclosing: str | None) -> Stored | View:
+        if not isinstance(table.this, exp.Identifier):
+            return self._table_function(table, enclosing)
+        parts = [part.name for part in table.parts]
+        if entry := self._find([fold(part) for part in parts], context):
+            own = table_account(entry.schema, entry.name)
+            names = Accounts((), (own, table_account(entry.database, entry.name), account_name(entry.name)))
+            if entry.sql is None:
+                return Stored(Accounts((own,)) | names)
+            return View(names, entry.sql, (entry.database, entry.schema))
+        name = ".".join(parts)
+        if name.startswith(frames.CAPTURED):
+            return frames.captured(table, enclosing, self._cursor)
+        if is_file_name(name):
+            return files.files([name], self._file_search_path)
+        if frame := frames.variable(name, self._cursor):
+            return frame
+        raise UnsupportedQueryError(
+            f"dpagg cannot find a table, view, file or frame named {name}. Create it, or give a frame a name "
+            "with con.register(name, frame)."
+        )
+
+    def _table_function(self, table: exp.Table, enclosing: str | None) -> Stored:
+        name = fold(table.this.name)
+        if not isinstance(table.this, exp.Anonymous) or table.db or name not in builtins().tables:
+            name = ""
+        elif name in frames.SCANS:
+            return frames.scanned(table, enclosing)
+        elif name in files.READERS and json.loads(self._ask(f"FROM {name}()")).get("catalog") != "system":
+            name = ""  # a table macro has taken the reader's name
+        if not name or name in _RUNS_SQL:
+            raise UnsupportedQueryError(
+                f"dpagg cannot see inside the table function or macro {table.this.name}(). Use a view."
+            )
+        if name in files.READERS:
+            return files.reader(table.this, self._file_search_path)
+        return files.unusable(
+            f"A dp_ call must read a table, a file or a frame, which is then charged, and not the table "
+            f"function {name}(). Put its rows in a table first."
+        )
+
+    def _find(self, parts: list[str], context: Hashable) -> _Entry | None:
+        *qualifier, name = parts
+        ranked = [
+            (rank, entry)
+            for entry in self._entries
+            if entry.name == name and (rank := self._rank(entry, qualifier, context)) is not None
+        ]
+        best = [entry for rank, entry in ranked if rank == min(rank for rank, _ in ranked)]
+        if len(best) > 1:
+            raise UnsupportedQueryError(f"Several schemas hold {name}. Write it as database.schema.{name}.")
+        return best[0] if best else None
+
+    def _rank(self, entry: _Entry, qualifier: list[str], context: Hashable) -> int | None:
+        """Where the entry comes in the search: temporary objects, the view's own schema, then the path."""
+        place = (entry.database, entry.schema)
+        searched = (place == ("temp", "main"), place == context, place == self._home, place in self._path)
+        rank = searched.index(True) if any(searched) else None
+        if not qualifier:
+            return rank
+        if len(qualifier) == 2:
+            return 0 if list(place) == qualifier else None
+        if qualifier[0] == entry.database:
+            return 4 if rank is None and entry.schema == "main" else rank
+        if qualifier[0] != entry.schema:
+            return None
+        if rank is None and isinstance(context, tuple) and entry.database == context[0]:
+            return 1
+        return 4 if rank is None and entry.database == self._home[0] else rank

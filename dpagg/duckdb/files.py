@@ -1,0 +1,60 @@
+"""The accounts of the files that a query reads."""
+
+import glob
+import os
+import re
+from collections import Counter
+
+from sqlglot import exp
+
+from dpagg.ledger.names import Accounts, file_account
+from dpagg.query.sql.catalog import Stored
+from dpagg.query.sql.rowwise import refusal
+from dpagg.query.sql.syntax import fold
+
+READERS = frozenset(
+    ("read_parquet", "parquet_scan", "read_csv", "read_csv_auto", "read_json", "read_json_auto", "read_ndjson")
+)
+_ROW_NUMBERS = re.compile(r"file_row_number\W*(:=|=>|=) (?!(CAST\()?'?f(alse)?\b)", re.IGNORECASE)
+
+
+def unusable(problem: str) -> Stored:
+    return Stored(Accounts(()), problem)
+
+
+def reader(call: exp.Expr, search_path: str) -> Stored:
+    """read_parquet(...) or the like."""
+    first, *options = call.expressions or [exp.null()]
+    listed = isinstance(first, exp.Array) or (isinstance(first, exp.Anonymous) and fold(first.name) == "list_value")
+    paths = first.expressions if listed else [first]
+    if not all(path.is_string for path in paths):
+        return unusable(f"The file that {call.name} reads is its account, so write its path as plain text.")
+    if any(_ROW_NUMBERS.match(option.sql("duckdb").lstrip('"')) for option in options):
+        return unusable(str(refusal("the row position file_row_number", "Leave that option out.")))
+    return files([path.name for path in paths], search_path)
+
+
+def files(patterns: list[str], search_path: str) -> Stored:
+    """Every file that the patterns match is charged, so a pattern and a single file share one budget."""
+    found: list[str] = []
+    for pattern in patterns:
+        if search_path and "://" not in pattern and not os.path.isabs(pattern):
+            return unusable(f"With file_search_path set, dpagg cannot tell where {pattern} is. Give its full path.")
+        if not (matches := _matches(pattern.removeprefix("file://"))):
+            return unusable(f"dpagg cannot list the files {pattern}, so it cannot charge them. Name each file.")
+        found += map(file_account, matches)
+    for path, times in Counter(found).most_common(1):
+        if times > 1:
+            return unusable(str(refusal(f"a list that names {path} twice", "Name each file once.")))
+    folders = {os.path.dirname(path) for path in found if "://" not in path}
+    return Stored(Accounts(tuple(sorted(found))) | Accounts((), (*map(file_account, patterns), *sorted(folders))))
+
+
+def _matches(pattern: str) -> list[str]:
+    if "://" in pattern:
+        return [] if re.search(r"[*\[]|/$", pattern) else [pattern]
+    pattern = os.path.expanduser(pattern)
+    if os.path.isdir(pattern):
+        pattern = os.path.join(glob.escape(pattern), "**")
+    paths = glob.glob(pattern, recursive=True, include_hidden=True) or [pattern]
+    return [path for path in paths if os.path.isfile(path)]

@@ -1,0 +1,109 @@
+"""What each function name means on a DuckDB connection, where a macro can shadow any of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import duckdb
+from sqlglot import exp
+
+from dpagg.errors import UnsupportedQueryError
+from dpagg.query.sql.catalog import Kind
+from dpagg.query.sql.syntax import fold, parse
+
+# Binds a statement on the user's connection without running it, and gives json_serialize_plan's answer.
+Ask = Callable[[str], str]
+# The answer while questions are only being collected. It passes for the best that could be said.
+NOT_YET = '{"error": false, "catalog": "system"}'
+
+_KEYWORDS = {
+    **dict.fromkeys(("coalesce", "ifnull", "try", "columns", "unpack", "array"), Kind.ROW),
+    **dict.fromkeys(("grouping", "grouping_id"), Kind.AGGREGATE),
+    **dict.fromkeys(("unnest", "unlist"), Kind.UNNEST),
+}
+_OPERATORS = {"add": "+", "sub": "-", "neg": "-", "mul": "*", "div": "/", "intdiv": "//", "mod": "%", "dpipe": "||"}
+_MACROS = "SELECT function_name, macro_definition FROM duckdb_functions() WHERE function_type = 'macro'"
+
+
+@dataclass(frozen=True)
+class Builtins:
+    kinds: dict[str, Kind]
+    tables: frozenset[str]
+
+
+@cache
+def builtins() -> Builtins:
+    """Read from an empty database, since DuckDB lists a connection's Python functions as built-in too."""
+    with duckdb.connect() as empty:
+        rows = empty.sql("SELECT DISTINCT function_name, function_type, stability FROM duckdb_functions()")
+        listed = rows.fetchall()
+    kinds: dict[str, Kind] = {}
+    for name, sort, stability in listed:
+        if sort in ("aggregate", "window"):
+            kinds[name] = Kind.AGGREGATE
+        elif sort == "scalar":
+            # An enum's list of values may have been built from the data.
+            opaque = stability == "VOLATILE" or name.startswith("enum_")
+            kinds[name] = max(kinds.get(name, Kind.ROW), Kind.OPAQUE if opaque else Kind.ROW)
+    return Builtins(kinds, frozenset(name for name, sort, _ in listed if sort == "table"))
+
+
+class Functions:
+    """Listing a connection's functions takes 20 ms, so that is done only once the binder reports a macro."""
+
+    def __init__(self, ask: Ask, cursor: Callable[[], duckdb.DuckDBPyConnection]) -> None:
+        self._ask, self._cursor = ask, cursor
+        self._seen: dict[str, Kind] = {}
+
+    def kind(self, call: exp.Expr, *, elsewhere: bool) -> Kind:
+        """`elsewhere` means that the call is resolved in another schema than the connection's."""
+        name = _name(call)
+        if name in _KEYWORDS:
+            return _KEYWORDS[name]
+        if name.startswith("_dpagg_"):
+            return Kind.OPAQUE if name in ("_dpagg_balances", "_dpagg_events") else Kind.UNKNOWN
+        # The binder rejects DISTINCT in a message that says what sort of function the name found.
+        quoted = exp.to_identifier(name, quoted=True).sql("duckdb")
+        answer = self._ask(f"SELECT {quoted}(DISTINCT NULL)")
+        if "is a Macro Function" in self._ask(f"SELECT temp.{quoted}(DISTINCT NULL)"):
+            return Kind.UNKNOWN  # only its own connection can read a TEMP macro's body
+        builtin = builtins().kinds.get(name)
+        if "is a Macro Function" in answer:
+            return self._by_definition(name) if name in self._macros else Kind.UNKNOWN  # else uncommitted
+        scalar = "is a Scalar Function" in answer
+        if builtin is None and (scalar or (answer == NOT_YET and name not in self._macros)):
+            return Kind.OPAQUE  # a Python function, which is handed many rows at once
+        if builtin is None or elsewhere or isinstance(call.parent, exp.Dot):
+            return self._by_definition(name)
+        return builtin if scalar or answer == NOT_YET or builtin is Kind.AGGREGATE else self._by_definition(name)
+
+    @cached_property
+    def _macros(self) -> dict[str, list[str]]:
+        macros: dict[str, list[str]] = {}
+        with self._cursor() as cursor:
+            for name, body in cursor.execute(_MACROS).fetchall():
+                macros.setdefault(fold(name), []).append(body)
+        return macros
+
+    def _by_definition(self, name: str) -> Kind:
+        """The worst of everything that has this name, in any schema."""
+        if name not in self._seen:
+            self._seen[name] = Kind.UNKNOWN  # stands while a macro that calls itself is being read
+            builtin = _KEYWORDS.get(name, builtins().kinds.get(name))
+            kinds = [self._of_body(body) for body in self._macros.get(name, [])]
+            self._seen[name] = max(kinds + ([] if builtin is None else [builtin]), default=Kind.UNKNOWN)
+        return self._seen[name]
+
+    def _of_body(self, body: str) -> Kind:
+        try:
+            (expression,) = parse(f"SELECT {body}", "duckdb").expressions
+        except UnsupportedQueryError:
+            return Kind.UNKNOWN
+        if expression.find(exp.Query):
+            return Kind.UNKNOWN
+        kinds = [self._by_definition(_name(call)) for call in expression.find_all(exp.Anonymous)]
+        return max([Kind.OPAQUE if expression.find(exp.Window) else Kind.ROW, *kinds])
+
+
+def _name(call: exp.Expr) -> str:
+    return fold(call.name) if isinstance(call, exp.Anonymous) else _OPERATORS[call.key]

@@ -1,0 +1,127 @@
+"""The plug-in's half of an execution: check the statement, charge its calls, and release on their tickets."""
+
+import threading
+import weakref
+from dataclasses import dataclass, field
+from typing import Any
+
+import duckdb
+import numpy as np
+from numpy.typing import NDArray
+
+from dpagg.core.aggregates import AGGREGATES, Call
+from dpagg.core.grid import Floats
+from dpagg.core.summary import Summary
+from dpagg.duckdb.catalog import DuckDBCatalog
+from dpagg.duckdb.functions import NOT_YET, Ask
+from dpagg.errors import DPError, UnsupportedQueryError
+from dpagg.ledger.ledger import Bill, Ledger
+from dpagg.query.billing import charge, items
+from dpagg.query.columns import not_numeric
+from dpagg.query.sql.calls import from_text
+from dpagg.query.sql.statement import Statement, check_statement
+
+
+class Ticket:
+    """The right to draw one call's noise, once for each group."""
+
+    def __init__(self, call: Call) -> None:
+        self.call = call
+        self._lock = threading.Lock()
+        self._drawn: set[int] = set()
+
+    def release(self, summary: Summary, tags: Floats) -> NDArray[Any]:
+        """`tags` holds a random number for each group. The checker refuses every shape known to evaluate a
+        group twice; this stops the ones that it does not know. Mixing in the sum makes a chance match rarer.
+        """
+        marks = (tags.view(np.int64) ^ summary.count ^ (summary.total & (2**62 - 1)).astype(np.int64) << 8).tolist()
+        with self._lock:
+            expected = len(self._drawn) + len(marks)
+            self._drawn.update(marks)
+            if len(self._drawn) < expected:
+                raise UnsupportedQueryError(
+                    "DuckDB asked twice for one group's noise, which was paid for once. Save the dp_ query's "
+                    "result with CREATE TABLE AS, and do the rest in a second statement."
+                )
+        return self.call.aggregate.release(summary)
+
+
+@dataclass
+class _Execution:
+    number: int
+    query: str
+    questions: list[str]
+    statement: Statement | None = None
+    tickets: list[Ticket] = field(default_factory=list)
+    paid: int = 0
+
+
+class Desk:
+    """Issues the tickets of one connection, which runs one statement at a time.
+
+    A ticket is good for that execution alone. Calls are paid for together once all have asked, so that a
+    bad second call does not waste the first one's charge, and in any case before noise is drawn.
+    """
+
+    def __init__(self, con: duckdb.DuckDBPyConnection, ledger: Ledger, require_budget: bool) -> None:
+        self.ledger, self.require_budget = ledger, require_budget
+        self._con = weakref.ref(con)  # a strong reference would keep the database file open
+        self._lock = threading.Lock()
+        self._execution: _Execution | None = None
+
+    def questions(self, number: int, query: str, snapshot: str) -> list[str]:
+        """A UDF cannot query its own connection, so the checker runs twice: first to learn what to ask."""
+        with self._lock:
+            if self._execution is None or (self._execution.number, self._execution.query) != (number, query):
+                asked: dict[str, str] = {}
+                self._execution = None
+                self._check(query, snapshot, lambda question: asked.setdefault(question, NOT_YET))
+                self._execution = _Execution(number, query, list(asked))
+            return self._execution.questions
+
+    def issue(self, number: int, name: str, is_numeric: bool, texts: list[str | None], found: list[str]) -> int:
+        snapshot, *answers = found
+        kind = AGGREGATES[name]
+        with self._lock:
+            execution = self._current(number)
+            if execution.statement is None:
+                known = dict(zip(execution.questions, answers, strict=True))
+                statement = self._check(execution.query, snapshot, known.__getitem__)
+                if statement.sites > 1:
+                    self.ledger._charge(self._bill(statement, list(statement.known), None), dry_run=True)
+                execution.statement = statement
+            if not is_numeric:
+                raise not_numeric(name, "text, a date or a nested type", "TRY_CAST(x AS DOUBLE)")
+            given = zip((*kind.parameters, *kind.options), map(from_text, texts), strict=True)
+            execution.tickets.append(Ticket(Call.of(name, **dict(given))))
+            if len(execution.tickets) >= execution.statement.sites:
+                self._pay(execution)
+            return len(execution.tickets) - 1
+
+    def redeem(self, number: int, ticket: int) -> Ticket:
+        with self._lock:
+            execution = self._current(number)
+            self._pay(execution)
+            return execution.tickets[ticket]
+
+    def _pay(self, execution: _Execution) -> None:
+        if execution.statement and (unpaid := [ticket.call for ticket in execution.tickets[execution.paid :]]):
+            charge(self.ledger, self._bill(execution.statement, unpaid, execution.query))
+            execution.paid = len(execution.tickets)
+
+    def _bill(self, statement: Statement, calls: list[Call], query: str | None) -> Bill:
+        return Bill(statement.accounts, items(calls), query, require_budget=self.require_budget)
+
+    def _current(self, number: int) -> _Execution:
+        if self._execution is None or self._execution.number != number:
+            raise UnsupportedQueryError("This ticket is not from the running query. Call the dp_ functions.")
+        return self._execution
+
+    def _check(self, query: str, snapshot: str, ask: Ask) -> Statement:
+        catalog = DuckDBCatalog(snapshot, ask, self._cursor)
+        return check_statement(query, catalog, catalog.binds)
+
+    def _cursor(self) -> duckdb.DuckDBPyConnection:
+        if (con := self._con()) is None:
+            raise DPError("The connection that was given to dpagg.register is gone. Keep a reference to it.")
+        return con.cursor()

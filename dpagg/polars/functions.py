@@ -1,0 +1,47 @@
+"""The dp aggregates as typed functions, and as the `dp` namespace of an expression."""
+
+from types import MethodType
+
+import polars as pl
+
+from dpagg.core.aggregates import Call
+from dpagg.errors import ArgumentError
+from dpagg.ledger.location import LedgerLike
+from dpagg.ledger.names import TableName
+from dpagg.polars.plugin import expression
+
+
+def _column(x: str | pl.Expr) -> pl.Expr:
+    if not isinstance(x, str | pl.Expr):
+        raise ArgumentError(f"x must be a column's name or an expression, not {type(x).__name__}.")
+    return pl.col(x) if isinstance(x, str) else x
+
+
+def trimmed_mean(
+    x: str | pl.Expr,
+    eps: float,
+    a: float,
+    b: float,
+    *,
+    trim: int | None = None,
+    smoothing: float | None = None,
+    noise: str = "polyplace",
+    delta: float | None = None,
+    table: TableName | None = None,
+    ledger: LedgerLike | None = None,
+) -> pl.Expr:
+    """The private mean of x, clamped to [a, b], without the `trim` rows at each end.
+
+    It costs `eps`, charged to `table` in `ledger`. A protected frame supplies those two itself.
+    """
+    call = Call.of("trimmed_mean", eps=eps, a=a, b=b, trim=trim, smoothing=smoothing, noise=noise, delta=delta)
+    return expression(call, _column(x), table, ledger)
+
+
+@pl.api.register_expr_namespace("dp")
+class Namespace:
+    """pl.col("x").dp.f(...) is dpagg.polars.f("x", ...)."""
+
+    def __init__(self, x: pl.Expr) -> None:
+        for function in (trimmed_mean,):
+            setattr(self, function.__name__, MethodType(function, x))

@@ -1,0 +1,1 @@
+"""What a private query is, how it is checked, and how it is run. Nothing here imports an engine."""

@@ -1,0 +1,127 @@
+"""Checks a statement that the engine is about to run as written, as the DuckDB plug-in must."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from dpagg.core.aggregates import Call
+from dpagg.errors import UnsupportedQueryError
+from dpagg.ledger.names import Accounts
+from dpagg.query.sql.calls import Site, find_sites, literal
+from dpagg.query.sql.catalog import Catalog
+from dpagg.query.sql.expand import expand
+from dpagg.query.sql.rowwise import check_block, from_item, trace
+from dpagg.query.sql.syntax import deep_stack, own_nodes, parse, render
+
+
+@dataclass(frozen=True)
+class Statement:
+    """Whom to charge, how many calls are written, and those of them whose arguments are all literals."""
+
+    accounts: Accounts
+    sites: int
+    known: tuple[Call, ...]
+
+
+def check_statement(text: str, catalog: Catalog, binds: Callable[[str], bool]) -> Statement:
+    """Refuse unless each call draws once for each group, and each stored row is in at most one group.
+
+    `binds` tells whether a query is valid on its own, which shows that it is not correlated.
+    """
+    with deep_stack():
+        query = expand(_query_of(parse(text, catalog.dialect)), catalog)
+        sites = find_sites(query)
+        if not sites:
+            raise UnsupportedQueryError("dpagg cannot find the dp_ call. Write it in the query or in a view.")
+        accounts = []
+        for select in {id(site.select): site.select for site in sites}.values():
+            _check_runs_once(select, catalog.dialect, binds)
+            _check_not_compared_with_subquery(select)
+            check_block(select, [site for site in sites if site.select is select])
+            accounts.append(trace(from_item(select)))
+    if len({frozenset(each.always) for each in accounts}) > 1:
+        names = sorted({each.always[0] for each in accounts})
+        raise UnsupportedQueryError(
+            f"The dp_ calls of one statement must read the same table, and these read {' and '.join(names)}. "
+            "Run one statement for each."
+        )
+    distinct = {site.node.meta["site"]: site for site in sites}.values()
+    charged = accounts[0]
+    for other in accounts[1:]:
+        charged |= other
+    return Statement(charged, len(distinct), tuple(call for site in distinct if (call := _known(site))))
+
+
+def _query_of(statement: exp.Expr) -> exp.Expr:
+    query = statement
+    if isinstance(statement, exp.Create | exp.Insert):
+        query = statement.expression
+    elif isinstance(statement, exp.Copy | exp.Summarize):
+        query = statement.this
+    elif isinstance(statement, exp.Set) and len(statement.expressions) == 1:
+        query = exp.select(statement.expressions[0].this.expression)
+    if isinstance(query, exp.Table):
+        query = exp.select("*").from_(query)
+    if not isinstance(query, exp.Query | exp.Values | exp.Pivot):
+        word = statement.name if isinstance(statement, exp.Command) else statement.key
+        raise UnsupportedQueryError(
+            f"dp_ calls work in SELECT, CREATE TABLE AS, INSERT and COPY, and not in {word.upper()}. "
+            "Run the SELECT itself, with parameters if you need them."
+        )
+    if query is not statement and statement.args.get("with_"):
+        query = exp.select("*").from_(exp.Subquery(this=query))
+        query.set("with_", statement.args["with_"])
+    return query
+
+
+def _ancestors(node: exp.Expr) -> Iterator[exp.Expr]:
+    while node.parent is not None:
+        node = node.parent
+        yield node
+
+
+def _check_runs_once(select: exp.Select, dialect: str, binds: Callable[[str], bool]) -> None:
+    for node in _ancestors(select):
+        if "cte" in node.meta and any("recursive" in table.meta for table in node.find_all(exp.Table)):
+            raise UnsupportedQueryError(
+                "A dp_ call in a recursive CTE could be drawn many times. Save its result as a table first."
+            )
+    # Only a subquery in an expression, or to the right of a join, can see another query's columns. If one
+    # does, DuckDB repeats all that is inside it, even a dp_ call that does not use those columns.
+    for node in (select, *_ancestors(select)):
+        in_from = isinstance(node.parent, exp.From | exp.Subquery | exp.SetOperation | None)
+        if isinstance(node, exp.Query) and not in_from and "view" not in node.meta:
+            written = node.transform(_as_written)
+            alone = exp.select("*").from_(written if isinstance(written, exp.Subquery) else exp.Subquery(this=written))
+            if not binds(render(alone, dialect)):
+                raise UnsupportedQueryError(
+                    "A dp_ call in a correlated subquery would be drawn once for each outer row. Use GROUP BY in a "
+                    "subquery that stands alone, and join its result."
+                )
+
+
+def _check_not_compared_with_subquery(select: exp.Select) -> None:
+    """DuckDB may evaluate the left side of such a comparison more than once."""
+    for node in own_nodes(select):
+        quantified = isinstance(node.args.get("expression"), exp.Any | exp.All)
+        if (quantified or (isinstance(node, exp.In) and node.args.get("query"))) and find_sites(node.this):
+            raise UnsupportedQueryError(
+                "A dp_ call compared with ANY, ALL or IN (SELECT ...) could be drawn twice. Compare in an outer query."
+            )
+
+
+def _as_written(node: exp.Expr) -> exp.Expr:
+    if isinstance(node, exp.Placeholder):
+        return exp.null()
+    if "stored" in node.meta and node.meta["stored"].stand_in:
+        return exp.Subquery(this=node.meta["stored"].stand_in(), alias=node.args.get("alias") or node.this)
+    written: exp.Expr = node.meta.get("written", node)
+    return written
+
+
+def _known(site: Site) -> Call | None:
+    with suppress(LookupError):
+        return Call.of(site.name, **{name: literal(node) for name, node in site.arguments.items()})
+    return None

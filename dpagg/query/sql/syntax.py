@@ -1,0 +1,141 @@
+"""Text to syntax tree and back."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from sqlglot import exp
+from sqlglot.dialects.dialect import Dialect
+from sqlglot.errors import ErrorLevel, ParseError, SqlglotError
+from sqlglot.parser import Parser
+from sqlglot.tokenizer_core import TokenType
+
+from dpagg.errors import UnsupportedQueryError
+
+MAX_BYTES, MAX_DEPTH = 2**20, 100
+
+_OPEN = (TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.L_BRACE)
+_CLOSE = (TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.R_BRACE)
+_SPECIAL_SYNTAX = ("CAST", "TRY_CAST", "EXTRACT", "POSITION", "SUBSTRING", "TRIM")
+_ASCII_LOWER = {code: code + 32 for code in range(ord("A"), ord("Z") + 1)}
+_STACK_LOCK = threading.Lock()
+_stack_users, _usual_limit = 0, 0
+
+
+def fold(name: str) -> str:
+    """A name as SQL compares it."""
+    return name.translate(_ASCII_LOWER)
+
+
+def too_deep() -> UnsupportedQueryError:
+    return UnsupportedQueryError(f"The query is nested more than {MAX_DEPTH} levels deep. Flatten it.")
+
+
+@contextmanager
+def deep_stack() -> Iterator[None]:
+    """Room for MAX_DEPTH levels, each of which takes the parser a few dozen Python frames."""
+    global _stack_users, _usual_limit
+    with _STACK_LOCK:
+        if not _stack_users:
+            _usual_limit = sys.getrecursionlimit()
+            sys.setrecursionlimit(_usual_limit + 50 * MAX_DEPTH)
+        _stack_users += 1
+    try:
+        yield
+    except RecursionError:
+        raise too_deep() from None
+    finally:
+        with _STACK_LOCK:
+            _stack_users -= 1
+            if not _stack_users:
+                sys.setrecursionlimit(_usual_limit)
+
+
+@cache
+def _parser(dialect: str) -> type[Parser]:
+    base: Any = Dialect.get_or_raise(dialect).parser_class
+
+    class PlainCalls(base):  # type: ignore[misc]
+        """Keeps each function's name and arguments as written: the engine, not the parser, says what it is."""
+
+        FUNCTIONS: Any = {}  # noqa: RUF012
+        FUNCTION_PARSERS: Any = {name: base.FUNCTION_PARSERS[name] for name in _SPECIAL_SYNTAX}  # noqa: RUF012
+
+        def _parse_lambda(self, alias: bool = False) -> Any:
+            # DuckDB prints a view's lambdas in parentheses.
+            if self._next and self._next.text.lower() == "lambda" and self._match(TokenType.L_PAREN):
+                index = self._index - 1
+                inner = super()._parse_lambda(alias)
+                if isinstance(inner, exp.Lambda) and self._match(TokenType.R_PAREN):
+                    return inner
+                self._retreat(index)
+            return super()._parse_lambda(alias)
+
+        def _warn_unsupported(self) -> None:
+            """The statement is refused, so there is nothing to log."""
+
+    return PlainCalls
+
+
+def parse(text: str, dialect: str) -> exp.Expr:
+    """One statement. Each ? becomes a numbered parameter, in the order of the text."""
+    if len(text) > MAX_BYTES or len(text.encode(errors="replace")) > MAX_BYTES:
+        raise UnsupportedQueryError("The query is longer than 1 MB. Move long lists of values into a table.")
+    language = Dialect.get_or_raise(dialect)
+    try:
+        tokens, depth = language.tokenize(text), 0
+        for token in tokens:
+            depth += (token.token_type in _OPEN) - (token.token_type in _CLOSE)
+            if depth > MAX_DEPTH:
+                raise too_deep()
+        parsed = _parser(dialect)(dialect=language).parse(_numbered(tokens), text)
+    except SqlglotError as error:
+        first = error.errors[0] if isinstance(error, ParseError) and error.errors else {}
+        place = f" near {first['highlight']!r} on line {first['line']}" if first else ""
+        raise UnsupportedQueryError(
+            f"dpagg cannot parse the query{place}, so it cannot check it. Write that part in plainer SQL."
+        ) from None
+    statements = [node for node in parsed if node and not isinstance(node, exp.Semicolon)]
+    if len(statements) != 1:
+        raise UnsupportedQueryError(f"Give exactly one statement at a time, not {len(statements)} statements.")
+    return statements[0]
+
+
+def _numbered(tokens: list[Any]) -> list[Any]:
+    result, count = [], 0
+    for token in tokens:
+        if token.token_type in (TokenType.PLACEHOLDER, TokenType.QDCOLON):
+            count += 1
+            added = [(TokenType.COLON, ":"), (TokenType.VAR, f"?{count}")]
+            if token.token_type == TokenType.QDCOLON:
+                added.append((TokenType.DCOLON, "::"))
+            result += [type(token)(*each, token.line, token.col, token.start, token.end) for each in added]
+        else:
+            result.append(token)
+    return result
+
+
+def render(node: exp.Expr, dialect: str) -> str:
+    try:
+        return node.sql(dialect, comments=False, normalize_functions=False, unsupported_level=ErrorLevel.RAISE)
+    except SqlglotError as error:
+        raise UnsupportedQueryError(f"dpagg cannot handle this SQL ({error}). Write it another way.") from None
+
+
+def excerpt(node: exp.Expr) -> str:
+    """Part of the user's own query, for a message."""
+    text = node.sql("duckdb", comments=False, normalize_functions=False, unsupported_level=ErrorLevel.IGNORE)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def own_nodes(node: exp.Expr) -> Iterator[exp.Expr]:
+    """The node and what is under it, without going inside subqueries."""
+    return node.walk(prune=lambda inner: inner is not node and isinstance(inner, exp.Query))
+
+
+def clauses(node: exp.Expr) -> set[str]:
+    """The names of the parts that a node has."""
+    return {key for key, value in node.args.items() if value}

@@ -1,0 +1,14 @@
+-- Every table and view as one JSON value, with what is needed to resolve a name as this connection does.
+SELECT to_json({
+    'database': current_database(),
+    'schema': current_schema(),
+    'file_search_path': current_setting('file_search_path'),
+    'entries': coalesce(list([database_name, schema_name, _entry, sql]), []),
+    'path': coalesce(list(DISTINCT [database_name, schema_name])
+                     FILTER (in_search_path(database_name, schema_name)), [])
+})::VARCHAR AS _catalog
+FROM (
+    SELECT database_name, schema_name, table_name AS _entry, NULL AS sql FROM duckdb_tables()
+    UNION ALL
+    SELECT database_name, schema_name, view_name, sql FROM duckdb_views() WHERE NOT internal
+)
