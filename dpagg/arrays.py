@@ -1,11 +1,13 @@
 """The aggregates on one array of values."""
 
-from typing import Any
+from typing import Any, Literal, cast
 
 import numpy as np
 
+from dpagg.core import replacement
 from dpagg.core.accumulator import summarise
 from dpagg.core.aggregates import Call
+from dpagg.core.aggregates.trimmed_mean import TrimmedMean
 from dpagg.core.sampling import SYSTEM, Source
 from dpagg.errors import ArgumentError
 from dpagg.ledger.ledger import Bill
@@ -27,6 +29,8 @@ def trimmed_mean(
     smoothing: float | None = None,
     noise: str = "polyplace",
     delta: float | None = None,
+    neighbours: Literal["add/remove", "replace"] = "add/remove",
+    truncate: Literal["input", "output"] = "input",
     rng: Seed | None = None,
     ledger: LedgerLike | None = None,
     table: TableName | None = None,
@@ -35,9 +39,23 @@ def trimmed_mean(
 
     None and NaN are skipped. `eps` is charged only when `ledger` and `table` are given. `rng` makes the
     noise repeatable, for experiments: such a result is not private.
+
+    neighbours="replace" is the paper's setting, which does not hide how many values there are. With it,
+    truncate="output" clamps the result and not the values.
     """
     call = Call.of("trimmed_mean", eps=eps, a=a, b=b, trim=trim, smoothing=smoothing, noise=noise, delta=delta)
-    return float(_release(call, x, rng, ledger, table))
+    if neighbours not in ("add/remove", "replace") or truncate not in ("input", "output"):
+        raise ArgumentError("neighbours must be 'add/remove' or 'replace', and truncate 'input' or 'output'.")
+    if neighbours == "add/remove":
+        if truncate == "output":
+            raise ArgumentError("truncate='output' is private only for a public count. Add neighbours='replace'.")
+        return float(_release(call, x, rng, ledger, table))
+    if ledger is not None or table is not None:
+        raise ArgumentError(
+            "neighbours='replace' cannot be combined with ledger=, whose promise covers adding or removing a row."
+        )
+    aggregate = cast(TrimmedMean, call.aggregate)
+    return replacement.release(aggregate, read_array(x, aggregate), truncate == "output", random_source(rng))
 
 
 def _release(call: Call, x: object, rng: Seed | None, ledger: LedgerLike | None, table: TableName | None) -> Any:

@@ -98,3 +98,41 @@ def test_the_default_ledger_is_shared_and_honours_the_environment(tmp_path, monk
     assert dpagg.default_ledger().path is None
     monkeypatch.setenv("DPAGG_LEDGER", str(tmp_path / "env.ledger"))
     assert dpagg.default_ledger().path == tmp_path / "env.ledger"
+
+
+@pytest.mark.parametrize("noise", ["laplace_lognormal", "uniform_lognormal", "arsinh_normal"])
+def test_a_rho_release_is_never_booked_as_epsilon(ledger, noise):
+    ledger.set_budget("capped", epsilon=100)
+    with pytest.raises(dpagg.UnsupportedQueryError, match=r"only a ρ.*set_budget\(table, rho="):
+        spend(ledger, 1, "capped", noise=noise)
+    spend(ledger, 2)
+    spend(ledger, 1, noise=noise)
+    assert (ledger.balance("people").measure, ledger.balance("people").spent) == ("rho", 2.5)
+    with pytest.raises(dpagg.ArgumentError, match="only a ρ"):
+        ledger.set_budget("people", epsilon=100)
+    assert ledger.balance("capped").releases == 0
+
+
+def test_a_rho_budget_takes_every_noise(ledger):
+    ledger.set_budget("people", rho=0.015, delta=1e-6)
+    spend(ledger, 0.1, noise="student_t")
+    spend(ledger, 0.1, noise="laplace", delta=1e-6)
+    spend(ledger, 0.1, noise="laplace_lognormal")
+    assert (ledger.balance("people").remaining, ledger.balance("people").delta_spent) == (0, 1e-6)
+    with pytest.raises(dpagg.BudgetExceededError, match="ρ 0 left"):
+        spend(ledger, 0.001)
+
+
+def test_delta_needs_a_budget_of_its_own(ledger):
+    ledger.set_budget("people", epsilon=10)
+    with pytest.raises(dpagg.BudgetExceededError, match="δ 0 left"):
+        spend(ledger, 1, noise="laplace", delta=1e-9)
+
+
+def test_the_gaussian_is_charged_what_truncated_cdp_implies(ledger):
+    spend(ledger, 1, noise="gaussian", delta=1e-6)
+    spend(ledger, 0.1, "small", noise="gaussian", delta=1e-6)
+    assert 0 <= ledger.balance("people").spent - (0.5 + math.sqrt(2 * math.log(1e6))) < 1e-5
+    assert 0 <= ledger.balance("small").spent - (0.05 + math.log(1e6) / 9) < 1e-5
+    ledger.set_budget("people", rho=100, delta=1e-6)
+    assert ledger.balance("people").spent == pytest.approx(5.7565**2 / 2, rel=1e-4)

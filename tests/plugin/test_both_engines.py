@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 
 import dpagg
+from dpagg.core.noise import NOISES
 
 
 @pytest.fixture(params=["duckdb", "polars", "polars-lazy"])
@@ -147,3 +148,11 @@ def test_ten_tenths_fit_a_budget_of_one(run, ledger, draws):
     with pytest.raises(run.error(dpagg.BudgetExceededError), match="t has ε 0 left"):
         run({"x": [1]}, 0.1, 0, 1)
     assert (ledger.balance("t").spent, len(draws)) == (1, 10)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_every_noise(run, ledger, noise):
+    delta = {"delta": 1e-6} if NOISES[noise].max_delta else {}
+    assert run({"x": [5] * 9000}, 1, 0, 10, noise=noise, **delta) == pytest.approx([5], abs=0.01)
+    assert f"noise={noise}" in ledger.history()[0].description
+    assert ledger.balance("t").delta_spent == delta.get("delta", 0)

@@ -3,11 +3,20 @@
 from fractions import Fraction
 
 from dpagg.core import arguments
+from dpagg.core.noise.arsinh_normal import ArsinhNormal
 from dpagg.core.noise.base import Noise, rounded_down
+from dpagg.core.noise.gaussian import Gaussian
+from dpagg.core.noise.laplace import Laplace
+from dpagg.core.noise.laplace_lognormal import LaplaceLogNormal
 from dpagg.core.noise.polyplace import PolyPlace
+from dpagg.core.noise.student_t import StudentT
+from dpagg.core.noise.uniform_lognormal import UniformLogNormal
 from dpagg.errors import ArgumentError
 
-NOISES: dict[str, type[Noise]] = {noise.name: noise for noise in (PolyPlace,)}
+NOISES: dict[str, type[Noise]] = {
+    noise.name: noise
+    for noise in (PolyPlace, StudentT, LaplaceLogNormal, UniformLogNormal, ArsinhNormal, Laplace, Gaussian)
+}
 
 MIN_SMOOTHING = 1e-9
 

@@ -34,9 +34,9 @@ class Noise(ABC):
     max_delta: ClassVar[float] = 0.0  # zero for a noise that takes no delta
 
     @staticmethod
-    @abstractmethod
     def cost(eps: Fraction, delta: Fraction) -> Cost:
         """The guarantee, which is also what the ledger is charged."""
+        return Cost.of_epsilon(eps, delta)
 
     @classmethod
     @abstractmethod
@@ -53,8 +53,8 @@ class Noise(ABC):
     def s(self) -> float: ...
 
     @abstractmethod
-    def magnitude(self, *u: Interval) -> Interval:
-        """|Z|, as a function of independent uniform numbers."""
+    def draw(self, *u: Interval) -> Interval:
+        """Z up to a random sign, as a function of independent uniform numbers."""
 
     def add(self, statistic: Statistic, source: Source, limit: int | None = None) -> Exact:
         """The real number f + S Z / s rounded to the nearest cell, and clamped to [0, limit] if given.
@@ -66,11 +66,19 @@ class Noise(ABC):
 
         def offset(rows: Ints, *u: Interval) -> Interval:
             fraction = u[0].precision.exactly(statistic.remainder[rows]) / statistic.divisor[rows]
-            value = self.magnitude(*u) * scale[rows] / s + (fraction + 0.5)
+            value = self.draw(*u) * scale[rows] / s + (fraction + 0.5)
             return value if limit is None else value.at_least(-whole[rows]).at_most(limit - whole[rows])
 
         noisy: Exact = whole + exact_floor(offset, self.uniforms, len(whole), source)
         return noisy if limit is None else noisy.astype(np.int64)
+
+
+class ConcentratedNoise(Noise):
+    """A noise that gives zCDP and no ε."""
+
+    @staticmethod
+    def cost(eps: Fraction, delta: Fraction) -> Cost:
+        return Cost.of_rho(eps**2 / 2)
 
 
 def normal(u: Interval, v: Interval) -> Interval:

@@ -1,8 +1,5 @@
 """PolyPlace noise (Hladík and Tětek 2024), the default."""
 
-from fractions import Fraction
-
-from dpagg.core.cost import Cost
 from dpagg.core.interval import Interval
 from dpagg.core.noise.base import Noise
 
@@ -18,10 +15,6 @@ class PolyPlace(Noise):
     name = "polyplace"
     uniforms = 1
 
-    @staticmethod
-    def cost(eps: Fraction, delta: Fraction) -> Cost:
-        return Cost.of_epsilon(eps)
-
     @classmethod
     def max_smoothing(cls, eps: float, delta: float) -> float:
         return eps / 2
@@ -30,7 +23,7 @@ class PolyPlace(Noise):
     def s(self) -> float:
         return 1.0
 
-    def magnitude(self, *u: Interval) -> Interval:
+    def draw(self, *u: Interval) -> Interval:
         """Invert the survival function. `inner` and `outer` are α times the masses of the two pieces."""
         alpha = u[0].precision.exactly(self.eps / self.t)
         knee = 1 / alpha

@@ -1,0 +1,57 @@
+"""Measures the privacy loss from outside, through SQL, on neighbouring data sets chosen to be hard.
+
+Each group is one independent run. For every event in a fixed family, Clopper-Pearson intervals bound the two
+probabilities, and so the loss, from below. An honest mechanism fails with probability under 1e-8 per test.
+"""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+RUNS, EVENTS = 50_000, 200
+RISK = 1e-8 / (8 * EVENTS)
+
+# (the call, the rows that both data sets have, the row that only one has)
+TIGHT = {
+    "trimmed: constant data": ("dp_trimmed_mean(x, {}, 0, 100, trim := 0)", [50] * 20, 100),
+    "trimmed: the trim's edge": ("dp_trimmed_mean(x, {}, 0, 100, trim := 2)", [0] * 2 + [100] * 3, 0),
+    "trimmed: one row against two": ("dp_trimmed_mean(x, {}, 0, 100)", [100], 0),
+}
+# Here even the true loss is well under eps, or shows only far out in the tails.
+CASES = TIGHT | {
+    "trimmed: only the scale moves": ("dp_trimmed_mean(x, {}, 0, 100, trim := 4)", [50] * 24, 100),
+    "trimmed: no rows against one": ("dp_trimmed_mean(x, {}, 0, 100, trim := 0)", [], 100),
+}
+
+
+def releases(con, call, rows):
+    con.execute("CREATE OR REPLACE TABLE runs AS FROM range(?) t(run), unnest(?::DOUBLE[]) u(x)", [RUNS, [*rows, None]])
+    return np.sort(con.sql(f"SELECT {call} AS value FROM runs GROUP BY run").fetchnumpy()["value"])
+
+
+def loss_is_at_least(con, call, rows, extra):
+    """The events are "at most c" and "above c", for thresholds c taken from separate runs."""
+    pilot = releases(con, call, rows)
+    thresholds = np.unique(np.quantile(pilot, special.expit(np.linspace(-7, 7, EVENTS))))
+    below = [np.searchsorted(releases(con, call, each), thresholds, "right") for each in (rows, [*rows, extra])]
+    one, other = (np.concatenate([count, RUNS - count]) for count in below)
+    more, fewer = np.maximum(one, other), np.minimum(one, other)
+    return np.log(stats.beta.ppf(RISK, more, RUNS - more + 1) / stats.beta.isf(RISK, fewer + 1, RUNS - fewer))[
+        (more > 0) & (fewer < RUNS)
+    ].max()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_measured_loss_stays_under_eps(con, case):
+    call, rows, extra = CASES[case]
+    loss = loss_is_at_least(con, call.format(2), rows, extra)
+    print(case, loss)
+    assert loss <= 2
+
+
+@pytest.mark.parametrize("case", TIGHT)
+def test_a_mechanism_that_spends_twice_as_much_is_caught(con, case):
+    call, rows, extra = CASES[case]
+    loss = loss_is_at_least(con, call.format(4), rows, extra)
+    print(case, loss)
+    assert loss > 2
