@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint paper
+.PHONY: demo test lint paper accuracy
 
 demo: $(VENV)/.ready
 	$(BIN)/python examples/demo.py
@@ -17,6 +17,9 @@ lint: $(VENV)/.ready
 
 paper: $(VENV)/.ready
 	$(BIN)/python benchmarks/paper.py
+
+accuracy: $(VENV)/.ready
+	$(BIN)/python benchmarks/accuracy.py $(DATA)
 
 $(VENV)/.ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

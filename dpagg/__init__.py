@@ -7,7 +7,7 @@ from dpagg import versions  # noqa: F401  (first, so that an old engine fails he
 
 # isort: split
 from dpagg import polars as polars
-from dpagg.arrays import trimmed_mean
+from dpagg.arrays import count, mean, sum, trimmed_mean
 from dpagg.duckdb.plugin import register
 from dpagg.errors import ArgumentError, BudgetExceededError, DPError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
@@ -19,7 +19,10 @@ __all__ = [
     "DPError",
     "Ledger",
     "UnsupportedQueryError",
+    "count",
     "default_ledger",
+    "mean",
     "register",
+    "sum",
     "trimmed_mean",
 ]

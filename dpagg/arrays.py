@@ -58,6 +58,41 @@ def trimmed_mean(
     return replacement.release(aggregate, read_array(x, aggregate), truncate == "output", random_source(rng))
 
 
+def mean(
+    x: object,
+    eps: float,
+    a: float,
+    b: float,
+    *,
+    rng: Seed | None = None,
+    ledger: LedgerLike | None = None,
+    table: TableName | None = None,
+) -> float:
+    """The private mean of x, clamped to [a, b]. The options are those of trimmed_mean."""
+    return float(_release(Call.of("mean", eps=eps, a=a, b=b), x, rng, ledger, table))
+
+
+def sum(
+    x: object,
+    eps: float,
+    a: float,
+    b: float,
+    *,
+    rng: Seed | None = None,
+    ledger: LedgerLike | None = None,
+    table: TableName | None = None,
+) -> float:
+    """The private sum of x, each value clamped to [a, b]. The options are those of trimmed_mean."""
+    return float(_release(Call.of("sum", eps=eps, a=a, b=b), x, rng, ledger, table))
+
+
+def count(
+    x: object, eps: float, *, rng: Seed | None = None, ledger: LedgerLike | None = None, table: TableName | None = None
+) -> int:
+    """The private number of values in x that are neither null nor NaN."""
+    return int(_release(Call.of("count", eps=eps), x, rng, ledger, table))
+
+
 def _release(call: Call, x: object, rng: Seed | None, ledger: LedgerLike | None, table: TableName | None) -> Any:
     aggregate, source = call.aggregate, random_source(rng)
     if (ledger is None) != (table is None):

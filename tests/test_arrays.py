@@ -110,3 +110,12 @@ def test_forked_workers_draw_their_own_noise_and_pay(tmp_path, python):
     ).split()
     assert len(set(lines)) == len(lines) == 4
     assert dpagg.Ledger(tmp_path / "budget.ledger").balance("t").releases == 4
+
+
+def test_mean_sum_and_count(ledger):
+    charged = {"ledger": ledger, "table": "t"}
+    assert dpagg.mean(VALUES, 100, 0, 1e6, **charged) == pytest.approx(249.5, rel=0.05)
+    assert dpagg.sum(VALUES, 100, 0, 1e6, **charged) == pytest.approx(124_750, rel=0.05)
+    assert dpagg.count(["a", None, math.nan, 3], 100, **charged) == 2
+    assert dpagg.count(pd.Series(["a", None]), 100, **charged) == 1
+    assert ledger.balance("t").spent == 400

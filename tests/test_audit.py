@@ -8,19 +8,22 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-RUNS, EVENTS = 50_000, 200
+EPS, RUNS, EVENTS = 2, 50_000, 200
 RISK = 1e-8 / (8 * EVENTS)
 
-# (the call, the rows that both data sets have, the row that only one has)
-TIGHT = {
-    "trimmed: constant data": ("dp_trimmed_mean(x, {}, 0, 100, trim := 0)", [50] * 20, 100),
-    "trimmed: the trim's edge": ("dp_trimmed_mean(x, {}, 0, 100, trim := 2)", [0] * 2 + [100] * 3, 0),
-    "trimmed: one row against two": ("dp_trimmed_mean(x, {}, 0, 100)", [100], 0),
-}
-# Here even the true loss is well under eps, or shows only far out in the tails.
-CASES = TIGHT | {
-    "trimmed: only the scale moves": ("dp_trimmed_mean(x, {}, 0, 100, trim := 4)", [50] * 24, 100),
-    "trimmed: no rows against one": ("dp_trimmed_mean(x, {}, 0, 100, trim := 0)", [], 100),
+# (the call, the rows that both data sets have, the row that only one has, the overspending that it catches)
+# The steps of a sum or a mean do not all reach their worst on one pair, so it takes more to catch those.
+CASES = {
+    "trimmed: constant data": ("dp_trimmed_mean(x, {}, 0, 100, trim := 0)", [50] * 20, 100, 2),
+    "trimmed: the trim's edge": ("dp_trimmed_mean(x, {}, 0, 100, trim := 2)", [0] * 2 + [100] * 3, 0, 2),
+    "trimmed: one row against two": ("dp_trimmed_mean(x, {}, 0, 100)", [100], 0, 2),
+    "trimmed: no rows against one": ("dp_trimmed_mean(x, {}, 0, 100, trim := 0)", [], 100, 4),
+    "trimmed: only the scale moves": ("dp_trimmed_mean(x, {}, 0, 100, trim := 4)", [50] * 24, 100, 4),
+    "count": ("dp_count(x, {})", [1] * 5, 1, 2),
+    "sum: one row against two": ("dp_sum(x, {}, 0, 100)", [100], 100, 2.5),
+    "sum: an outlier": ("dp_sum(x, {}, 0, 100)", [1] * 12, 100, 2.5),
+    "mean: one row against two": ("dp_mean(x, {}, 0, 100)", [100], 0, 4),
+    "mean: zeros": ("dp_mean(x, {}, 0, 100)", [0] * 8, 100, 4),
 }
 
 
@@ -42,16 +45,7 @@ def loss_is_at_least(con, call, rows, extra):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_measured_loss_stays_under_eps(con, case):
-    call, rows, extra = CASES[case]
-    loss = loss_is_at_least(con, call.format(2), rows, extra)
-    print(case, loss)
-    assert loss <= 2
-
-
-@pytest.mark.parametrize("case", TIGHT)
-def test_a_mechanism_that_spends_twice_as_much_is_caught(con, case):
-    call, rows, extra = CASES[case]
-    loss = loss_is_at_least(con, call.format(4), rows, extra)
-    print(case, loss)
-    assert loss > 2
+def test_the_measured_loss_stays_under_eps_and_overspending_is_caught(con, case):
+    call, rows, extra, factor = CASES[case]
+    assert loss_is_at_least(con, call.format(EPS), rows, extra) <= EPS
+    assert loss_is_at_least(con, call.format(EPS * factor), rows, extra) > EPS

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpagg.core.grid import Ints
+from dpagg.core.grid import BITS, Ints
 
 # Exact integers: int64 where that leaves room for a few more additions, and Python's own otherwise.
 Exact = NDArray[Any]
@@ -58,6 +58,15 @@ class Summary:
         running = np.zeros(len(self.ends) + 1, np.int64)
         np.cumsum(self.ends, out=running[1:])
         return running
+
+    def rank(self, groups: Ints, cells: Ints) -> Ints:
+        """How many of a group's ends are below a cell. For summaries of up to 2**22 groups."""
+        found: Ints = np.searchsorted(self._packed, (groups << BITS + 1) + cells) - self.start[groups]
+        return found
+
+    @cached_property
+    def _packed(self) -> Ints:
+        return np.repeat(np.arange(len(self)) << BITS + 1, self.held) + self.ends
 
     def slice(self, begin: int, end: int) -> "Summary":
         """A non-empty run of groups."""

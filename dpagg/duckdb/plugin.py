@@ -48,7 +48,7 @@ def register(
         raise ArgumentError(f"register takes a connection from duckdb.connect(), not {type(con).__name__}.")
     builtins()
     with _LOCK:
-        found = ledger_for(con, ledger)
+        found, _ = settings_for(con, ledger, recheck=True)
         database = _database(con) or _install(con)
         token, desk = _CONNECTIONS.get(con) or (secrets.token_hex(8), Desk(con, found, database.require_budget))
         database.ledger = desk.ledger = found
@@ -59,20 +59,20 @@ def register(
         return found
 
 
-def ledger_for(con: duckdb.DuckDBPyConnection, given: LedgerLike | None) -> Ledger:
-    """The ledger given, or the one that the connection is registered with, or else its default."""
+def settings_for(
+    con: duckdb.DuckDBPyConnection, given: LedgerLike | None, recheck: bool = False
+) -> tuple[Ledger, bool]:
+    """The ledger given, else the registered one, else the default; and whether a budget is required."""
     try:
-        con.sql("SELECT 1").fetchall()
+        database = _database(con)
     except duckdb.Error as error:
         raise ArgumentError(f"The DuckDB connection cannot be used now. {error}") from None
-    if given is not None:
-        return find_ledger(given, recheck=True)
-    if con in _CONNECTIONS:
-        return _CONNECTIONS[con][1].ledger
-    if (database := _database(con)) and database.ledger:
-        return database.ledger
-    files = con.sql("SELECT path FROM duckdb_databases() WHERE database_name = current_database()").fetchall()
-    return find_ledger(None, files[0][0], recheck=True)
+    registered = _CONNECTIONS[con][1] if con in _CONNECTIONS else database
+    required = bool(registered and registered.require_budget)
+    if given is None and registered and registered.ledger:
+        return registered.ledger, required
+    files = con.execute("SELECT path FROM duckdb_databases() WHERE database_name = current_database()").fetchall()
+    return find_ledger(given, files[0][0], recheck=recheck), required
 
 
 def _database(con: duckdb.DuckDBPyConnection) -> _Database | None:
@@ -108,5 +108,7 @@ def _macros(token: str) -> str:
         signature = ", ".join([*kind.parameters, *(f"{option} := NULL" for option in kind.options)])
         # As text, a decimal keeps the digits that were typed.
         texts = ", ".join(f"CAST({argument} AS VARCHAR)" for argument in (*kind.parameters, *kind.options))
-        script.append(sql_file("aggregate", name=name, signature=signature, arguments=f"[{texts}]"))
+        script.append(
+            sql_file("count" if kind.counts else "aggregate", name=name, signature=signature, arguments=f"[{texts}]")
+        )
     return "\n".join(script)

@@ -51,6 +51,10 @@ def _release(values: Any, tags: Any, ticket: Any) -> Any:
     return _redeem(ticket, tags, lambda aggregate: summarise_lists(aggregate, values))
 
 
+def _release_count(count: Any, tags: Any, ticket: Any) -> Any:
+    return _redeem(ticket, tags, lambda _: Summary.of_counts(np.asarray(count)))
+
+
 def _redeem(ticket: Any, tags: Any, summarise: Callable[[Aggregate], Summary]) -> Any:
     tickets = ticket.unique().to_pylist()
     if len(tickets) != 1 or not re.fullmatch(r"\w+ \d+ \d+", tickets[0] or ""):
@@ -83,6 +87,7 @@ UDFS: dict[str, tuple[Callable[..., Any], list[str], str]] = {
         "VARCHAR",
     ),
     "_dpagg_release": (_release, ["DOUBLE[]", "DOUBLE", "VARCHAR"], "DOUBLE"),
+    "_dpagg_release_count": (_release_count, ["BIGINT", "DOUBLE", "VARCHAR"], "BIGINT"),
     "_dpagg_balances": (_balances, ["VARCHAR"], f"STRUCT({_BALANCE})[]"),
     "_dpagg_events": (_events, ["VARCHAR"], f"STRUCT({_EVENT})[]"),
 }

@@ -38,10 +38,46 @@ def trimmed_mean(
     return expression(call, _column(x), table, ledger)
 
 
+def mean(
+    x: str | pl.Expr,
+    eps: float,
+    a: float,
+    b: float,
+    *,
+    table: TableName | None = None,
+    ledger: LedgerLike | None = None,
+) -> pl.Expr:
+    """The private mean of x, clamped to [a, b]."""
+    return expression(Call.of("mean", eps=eps, a=a, b=b), _column(x), table, ledger)
+
+
+def sum(
+    x: str | pl.Expr,
+    eps: float,
+    a: float,
+    b: float,
+    *,
+    table: TableName | None = None,
+    ledger: LedgerLike | None = None,
+) -> pl.Expr:
+    """The private sum of x, each value clamped to [a, b]."""
+    return expression(Call.of("sum", eps=eps, a=a, b=b), _column(x), table, ledger)
+
+
+def count(x: str | pl.Expr, eps: float, *, table: TableName | None = None, ledger: LedgerLike | None = None) -> pl.Expr:
+    """The private number of values in x that are neither null nor NaN."""
+    return expression(Call.of("count", eps=eps), _column(x), table, ledger)
+
+
+def len(eps: float, *, table: TableName | None = None, ledger: LedgerLike | None = None) -> pl.Expr:
+    """The private number of rows."""
+    return expression(Call.of("count", eps=eps), None, table, ledger)
+
+
 @pl.api.register_expr_namespace("dp")
 class Namespace:
     """pl.col("x").dp.f(...) is dpagg.polars.f("x", ...)."""
 
     def __init__(self, x: pl.Expr) -> None:
-        for function in (trimmed_mean,):
+        for function in (trimmed_mean, mean, sum, count):
             setattr(self, function.__name__, MethodType(function, x))

@@ -156,3 +156,34 @@ def test_every_noise(run, ledger, noise):
     assert run({"x": [5] * 9000}, 1, 0, 10, noise=noise, **delta) == pytest.approx([5], abs=0.01)
     assert f"noise={noise}" in ledger.history()[0].description
     assert ledger.balance("t").delta_spent == delta.get("delta", 0)
+
+
+def test_mean_sum_and_count(run, ledger):
+    rows = {"g": [0, 1] * 2000, "x": [-30.0, 50.0, -10.0, None, -20.0, math.nan, -20.0, 70.0] * 500}
+    assert run(rows, 5, -1e5, 1e5, name="mean") == pytest.approx([-20, 60], abs=3)
+    assert run(rows, 5, -1e5, 1e5, name="sum") == pytest.approx([-40_000, 60_000], rel=0.1)
+    assert run(rows, 50, name="count") == [2000, 1000]
+    assert ledger.balance("t").spent == 60
+
+
+@pytest.mark.parametrize("b", [1, 100])
+def test_half_zeros(run, b):
+    results = run({"g": np.arange(400 * 21) % 21, "x": np.arange(400 * 21) // 21 % 2}, 1, 0, b, name="mean")
+    assert np.median(results) == pytest.approx(0.5, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pl.Series(["a", None, ""]),
+        pl.Series(["a", None, "b"], dtype=pl.Categorical),
+        pl.Series([1, None, 2], dtype=pl.Date),
+        pl.Series([[1], None, []]),
+        pl.Series([True, None, False]),
+        pl.Series([math.inf, math.nan, 0], dtype=pl.Float32),
+    ],
+    ids=lambda column: str(column.dtype),
+)
+def test_a_count_takes_any_type(run, column):
+    (count,) = run({"x": column}, 100, name="count")
+    assert (count, type(count)) == (2, int)

@@ -288,3 +288,8 @@ def test_a_bad_cell_in_the_value_is_skipped(con):
 def test_hugeint(con):
     query = "SELECT dp_trimmed_mean(1e30::HUGEINT + id, 1, 0, 1e31) FROM people"
     assert con.execute(query).fetchall()[0][0] == pytest.approx(1e30, rel=1e-3)
+
+
+def test_rows_are_counted_with_a_constant(con):
+    assert con.execute("SELECT dp_count(1, 100) FROM people GROUP BY state").fetchall() == [(1000,)] * 3
+    assert con.execute("SELECT dp_count(1, 100) FROM people WHERE false").fetchall() == [(0,)]

@@ -111,3 +111,10 @@ def test_the_default_ledger(tmp_path, monkeypatch):
     monkeypatch.setenv("DPAGG_LEDGER", str(tmp_path / "env.ledger"))
     FRAME.select(X.dp.trimmed_mean(1, 0, 10, table="People"))
     assert dpagg.Ledger(tmp_path / "env.ledger").balance("people").spent == 1
+
+
+def test_len_counts_rows(ledger):
+    rows = dpagg.polars.len(100, table="t", ledger=ledger)
+    assert FRAME.group_by("g").agg(rows)["len"].to_list() == [100_000] * 4
+    assert FRAME.lazy().select(rows).collect().item() == 400_000
+    assert ledger.balance("t").spent == 200

@@ -3,9 +3,12 @@
 from dataclasses import dataclass, field
 
 from dpagg.core.aggregates.base import Aggregate
+from dpagg.core.aggregates.count import Count
+from dpagg.core.aggregates.mean import Mean
+from dpagg.core.aggregates.sum import Sum
 from dpagg.core.aggregates.trimmed_mean import TrimmedMean
 
-AGGREGATES: dict[str, type[Aggregate]] = {kind.name: kind for kind in (TrimmedMean,)}
+AGGREGATES: dict[str, type[Aggregate]] = {kind.name: kind for kind in (TrimmedMean, Mean, Sum, Count)}
 
 
 @dataclass(frozen=True)
