@@ -12,6 +12,7 @@ from dpagg.duckdb.plugin import register
 from dpagg.errors import ArgumentError, BudgetExceededError, DPError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
 from dpagg.ledger.location import default_ledger
+from dpagg.protection import protect
 
 __all__ = [
     "ArgumentError",
@@ -22,6 +23,7 @@ __all__ = [
     "count",
     "default_ledger",
     "mean",
+    "protect",
     "register",
     "sum",
     "trimmed_mean",

@@ -22,6 +22,8 @@ _KEYWORDS = {
     **dict.fromkeys(("unnest", "unlist"), Kind.UNNEST),
 }
 _OPERATORS = {"add": "+", "sub": "-", "neg": "-", "mul": "*", "div": "/", "intdiv": "//", "mod": "%", "dpipe": "||"}
+# An enum's list of values may have been built from the data, and a plan holds a table's statistics.
+_SEE_OTHER_ROWS = ("enum_", "typeof", "get_type", "json_serialize_plan")
 _MACROS = "SELECT function_name, macro_definition FROM duckdb_functions() WHERE function_type = 'macro'"
 
 
@@ -42,8 +44,7 @@ def builtins() -> Builtins:
         if sort in ("aggregate", "window"):
             kinds[name] = Kind.AGGREGATE
         elif sort == "scalar":
-            # An enum's list of values may have been built from the data.
-            opaque = stability == "VOLATILE" or name.startswith("enum_")
+            opaque = stability == "VOLATILE" or name.startswith(_SEE_OTHER_ROWS)
             kinds[name] = max(kinds.get(name, Kind.ROW), Kind.OPAQUE if opaque else Kind.ROW)
     return Builtins(kinds, frozenset(name for name, sort, _ in listed if sort == "table"))
 

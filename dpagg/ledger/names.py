@@ -33,12 +33,14 @@ def account_name(table: TableName) -> str:
         return file_account(os.fspath(table))
     if not isinstance(table, str) or not table.strip():
         raise ArgumentError(f"A table is named by text, such as 'people', not by {type(table).__name__}.")
-    if is_file_name(table):
-        return file_account(table)
-    if not re.fullmatch(rf"(?:{_PART})(?:\.(?:{_PART})){{0,2}}", table):
-        return table.lower()
-    parts = [part[1:-1].replace('""', '"') if part[0] == '"' else part for part in re.findall(_PART, table)]
-    return table_account(*parts[-2:])
+    return file_account(table) if is_file_name(table) else table_account(*name_parts(table)[-2:])
+
+
+def name_parts(name: str) -> list[str]:
+    """A dotted name's parts, without their quotes. Anything else is one part."""
+    if not re.fullmatch(rf"(?:{_PART})(?:\.(?:{_PART})){{0,2}}", name):
+        return [name]
+    return [part[1:-1].replace('""', '"') if part[0] == '"' else part for part in re.findall(_PART, name)]
 
 
 def table_account(*parts: str) -> str:

@@ -29,6 +29,12 @@ def find_sites(query: exp.Expr) -> list[Site]:
     return [_site(node) for node in query.find_all(exp.Anonymous, bfs=False) if is_dp_call(node)]
 
 
+def by_select(sites: list[Site]) -> list[tuple[exp.Select, list[Site]]]:
+    """Each SELECT that holds calls, with its calls. Outer ones come first."""
+    selects = sorted({id(site.select): site.select for site in sites}.values(), key=lambda select: select.depth)
+    return [(select, [site for site in sites if site.select is select]) for select in selects]
+
+
 def _site(node: exp.Expr) -> Site:
     name = fold(node.name).removeprefix("dp_")
     kind, select = AGGREGATES[name], node.find_ancestor(exp.Query)

@@ -12,7 +12,7 @@ from sqlglot import exp
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.calls import is_dp_call
 from dpagg.query.sql.catalog import Catalog, Kind, View
-from dpagg.query.sql.syntax import MAX_DEPTH, fold, parse, too_deep
+from dpagg.query.sql.syntax import MAX_DEPTH, clauses, fold, parse, too_deep
 
 MAX_NODES = 1_000_000
 OPERATORS = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.IntDiv, exp.Mod, exp.Neg, exp.DPipe)
@@ -53,6 +53,8 @@ class _Expander:
                 raise UnsupportedQueryError("The query is too large once its views and CTEs are written out.")
             if with_clause := node.args.pop("with_", None):
                 scope = _declare(with_clause, scope)
+            if isinstance(node, exp.Select) and "from_" in clauses(node) and not node.args.get("joins"):
+                node.set("joins", node.args["from_"].this.args.pop("joins", None))  # where FROM-first syntax has them
             children = list(node.iter_expressions())
             if isinstance(node, exp.Table):
                 children = [child for child in children if child is not node.this]

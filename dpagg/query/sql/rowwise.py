@@ -14,7 +14,7 @@ from dpagg.query.sql.calls import Site, is_dp_call
 from dpagg.query.sql.catalog import Kind
 from dpagg.query.sql.syntax import clauses, excerpt, fold, own_nodes
 
-_ROW_NODES = frozenset(
+ROW_NODES = frozenset(
     """Column Identifier Literal RawString ByteString HexString Null Boolean Placeholder Paren Alias Star Var
     Dot Bracket Slice Array Struct Tuple ToMap PropertyEQ Kwarg Lambda Comprehension
     Add Sub Mul Div IntDiv Mod Pow Neg Abs DPipe BitwiseAnd BitwiseOr BitwiseXor BitwiseNot
@@ -68,7 +68,7 @@ def check_expression(expression: exp.Expr) -> None:
             raise refusal(f"{name}, which is volatile or user-defined", "Use built-in, repeatable functions.")
         if isinstance(node, exp.Distinct):
             raise refusal("DISTINCT")
-        if type(node).__name__ not in _ROW_NODES:
+        if type(node).__name__ not in ROW_NODES:
             raise refusal(f"{excerpt(node)}, which dpagg does not understand", "Write it in plainer SQL.")
         _check_not_positional(node)
 
@@ -83,11 +83,14 @@ def check_clauses(node: exp.Expr, allowed: Iterable[str]) -> None:
         raise refusal(*_CLAUSES.get(clause, (f"a {clause.upper()} clause", "Write it in plainer SQL.")))
 
 
-def row_expressions(select: exp.Expr) -> list[exp.Expr]:
-    """What a SELECT below the dp_ call computes for each row."""
+def check_step(select: exp.Select, *, joins: bool = False) -> None:
+    """Check a SELECT below the dp_ call, apart from its FROM."""
+    allowed = {"expressions", "from_", "where", "order"}
+    check_clauses(select, allowed | {"joins"} if joins else allowed)
     order, where = select.args.get("order"), select.args.get("where")
     sort_keys = [ordered.this for ordered in order.expressions] if order else []
-    return [*select.expressions, *([where.this] if where else []), *sort_keys]
+    for expression in (*select.expressions, *([where.this] if where else []), *sort_keys):
+        check_expression(expression)
 
 
 def trace(source: exp.Expr | None) -> Accounts:
@@ -99,9 +102,7 @@ def trace(source: exp.Expr | None) -> Accounts:
             passed |= source.meta["view"].accounts if "view" in source.meta else Accounts(())
             source = source.this
         elif isinstance(source, exp.Select):
-            check_clauses(source, ("expressions", "from_", "where", "order"))
-            for expression in row_expressions(source):
-                check_expression(expression)
+            check_step(source)
             source = from_item(source)
         else:
             raise not_a_table(source)

@@ -9,7 +9,7 @@ from sqlglot import exp
 from dpagg.core.aggregates import Call
 from dpagg.errors import UnsupportedQueryError
 from dpagg.ledger.names import Accounts
-from dpagg.query.sql.calls import Site, find_sites, literal
+from dpagg.query.sql.calls import Site, by_select, find_sites, literal
 from dpagg.query.sql.catalog import Catalog
 from dpagg.query.sql.expand import expand
 from dpagg.query.sql.rowwise import check_block, from_item, trace
@@ -36,10 +36,10 @@ def check_statement(text: str, catalog: Catalog, binds: Callable[[str], bool]) -
         if not sites:
             raise UnsupportedQueryError("dpagg cannot find the dp_ call. Write it in the query or in a view.")
         accounts = []
-        for select in {id(site.select): site.select for site in sites}.values():
+        for select, its_sites in by_select(sites):
             _check_runs_once(select, catalog.dialect, binds)
             _check_not_compared_with_subquery(select)
-            check_block(select, [site for site in sites if site.select is select])
+            check_block(select, its_sites)
             accounts.append(trace(from_item(select)))
     if len({frozenset(each.always) for each in accounts}) > 1:
         names = sorted({each.always[0] for each in accounts})

@@ -139,3 +139,7 @@ def own_nodes(node: exp.Expr) -> Iterator[exp.Expr]:
 def clauses(node: exp.Expr) -> set[str]:
     """The names of the parts that a node has."""
     return {key for key, value in node.args.items() if value}
+
+
+def select_all(source: exp.Expr) -> exp.Select:
+    return exp.Select(expressions=[exp.Star()], from_=exp.From(this=source))

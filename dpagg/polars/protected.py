@@ -1,0 +1,117 @@
+"""A protected Polars frame. It holds a LazyFrame that only checked, row-wise expressions have touched."""
+
+from collections.abc import Generator, Iterable, Iterator
+from typing import Any, NoReturn
+
+import polars as pl
+
+from dpagg.errors import ArgumentError, UnsupportedQueryError
+from dpagg.ledger.ledger import Ledger
+from dpagg.polars.aggregation import ProtectedQuery, aggregate, holds_dp_call
+from dpagg.polars.guard import guarded, schema_of
+from dpagg.query.pipeline import withholding_errors
+from dpagg.query.policy import Policy
+
+
+class ProtectedFrame:
+    """Made by dpagg.protect. Rows can be filtered and computed on, and leave only through dp aggregates."""
+
+    def __init__(self, rows: pl.LazyFrame, policy: Policy, ledger: Ledger) -> None:
+        self._rows, self._policy, self._ledger = rows, policy, ledger
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._ledger
+
+    def filter(self, *predicates: Any, **constraints: Any) -> "ProtectedFrame":
+        equalities = [pl.col(name) == value for name, value in constraints.items()]
+        return self._with(self._rows.filter(*self._guarded([*predicates, *equalities], {})))
+
+    def with_columns(self, *exprs: Any, **named_exprs: Any) -> "ProtectedFrame":
+        checked = self._guarded(exprs, named_exprs)
+        for each in checked:
+            keeps = each.meta.is_column_selection() or each.meta.undo_aliases().meta.eq(pl.col(self._policy.unit or ""))
+            if self._policy.unit in schema_of(self._rows.select(each)) and not keeps:
+                raise UnsupportedQueryError(
+                    f"The query overwrites the unit column {self._policy.unit}, which says who is who. Rename it."
+                )
+        return self._with(self._rows.with_columns(checked))
+
+    def select(self, *exprs: Any, **named_exprs: Any) -> Any:
+        """With dp aggregates, a query to collect. Otherwise a protected frame, which keeps its unit column."""
+        given = _expressions(exprs, named_exprs)
+        if any(map(holds_dp_call, given)):
+            return self.group_by().agg(given)
+        rows = self.with_columns(given)._rows  # so that selecting only constants keeps every row
+        names = [*schema_of(self._rows.select(given)), *filter(None, [self._policy.unit])]
+        return self._with(rows.select(pl.selectors.by_name(list(dict.fromkeys(names)))))
+
+    def group_by(self, *by: Any, maintain_order: bool = False, **named_by: Any) -> "ProtectedGroupBy":
+        """Groups always come out sorted by key, since the order of the rows is private."""
+        return ProtectedGroupBy(self, self._guarded(by, named_by))
+
+    def lazy(self) -> "ProtectedFrame":
+        return self
+
+    def collect(self, *_: Any, **__: Any) -> NoReturn:
+        raise UnsupportedQueryError(
+            "Raw columns cannot be collected from a protected frame. End with select or group_by().agg() of dp "
+            "aggregates, such as pl.col('x').dp.mean(eps, a, b)."
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in (*dir(pl.LazyFrame), *dir(pl.DataFrame)):
+            raise AttributeError(name)
+        raise _NotAllowed(
+            f"A protected frame has no {name}: it could show rows, or make one count twice. Use filter, "
+            "with_columns, select and group_by().agg(), and do the rest on the collected result."
+        )
+
+    def _guarded(self, given: Iterable[Any], named: dict[str, Any]) -> list[pl.Expr]:
+        return [guarded(each, schema_of(self._rows)) for each in _expressions(given, named)]
+
+    def _with(self, rows: pl.LazyFrame) -> "ProtectedFrame":
+        schema_of(rows)
+        return ProtectedFrame(rows, self._policy, self._ledger)
+
+
+class _NotAllowed(UnsupportedQueryError, AttributeError):
+    """Also an AttributeError, so that hasattr and notebooks can probe a frame."""
+
+
+class ProtectedGroupBy:
+    def __init__(self, frame: ProtectedFrame, keys: list[pl.Expr]) -> None:
+        self._frame, self._keys = frame, keys
+
+    def agg(self, *aggs: Any, **named_aggs: Any) -> ProtectedQuery:
+        """Check the query now. It is charged and run by each collect()."""
+        frame = self._frame
+        return aggregate(frame._rows, self._keys, _expressions(aggs, named_aggs), frame._policy, frame._ledger)
+
+
+def protect_frame(source: pl.DataFrame | pl.LazyFrame, policy: Policy, ledger: Ledger) -> ProtectedFrame:
+    if policy.public_tables:
+        raise ArgumentError(
+            "public_tables is for SQL. In Polars, look values up with replace_strict(..., default=None)."
+        )
+    rows = source.lazy()
+    schema = withholding_errors(
+        rows.collect_schema,
+        f"The columns of {policy.table} cannot be read. Polars' message could quote data, so it is withheld. "
+        "To see it, call collect_schema() on the frame.",
+    )
+    if policy.unit is not None and policy.unit not in schema:
+        raise ArgumentError(f"The unit {policy.unit} must be one of {policy.table}'s columns: {', '.join(schema)}.")
+    # A Categorical's codes and list of values depend on other rows.
+    return ProtectedFrame(rows.with_columns(pl.selectors.categorical().cast(pl.String)), policy, ledger)
+
+
+def _expressions(given: Iterable[Any], named: dict[str, Any]) -> list[pl.Expr]:
+    def one(value: Any) -> pl.Expr:
+        return value if isinstance(value, pl.Expr) else pl.col(value) if isinstance(value, str) else pl.lit(value)
+
+    def flat() -> Iterator[Any]:
+        for value in given:
+            yield from value if isinstance(value, list | tuple | Generator) else [value]
+
+    return [*map(one, flat()), *(one(value).alias(name) for name, value in named.items())]

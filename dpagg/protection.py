@@ -1,0 +1,59 @@
+"""dpagg.protect, which picks the adapter for a source."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import duckdb
+import polars as pl
+
+from dpagg.duckdb.plugin import settings_for
+from dpagg.duckdb.protected import DuckDBEngine
+from dpagg.errors import ArgumentError
+from dpagg.ledger.ledger import Amount, checked_budget
+from dpagg.ledger.location import LedgerLike, find_ledger
+from dpagg.ledger.names import account_name
+from dpagg.polars.protected import protect_frame
+from dpagg.query.policy import Policy
+from dpagg.query.sql.protected import ProtectedTable
+
+
+def protect(
+    source: Any,
+    table: str,
+    *,
+    ledger: LedgerLike | None = None,
+    epsilon: Amount | None = None,
+    delta: Amount | None = None,
+    public_keys: Mapping[str, Iterable[object]] | None = None,
+    private_keys: tuple[Amount, Amount] | None = None,
+    unit: str | None = None,
+    max_groups: int = 1,
+    public_tables: Iterable[str] = (),
+) -> Any:
+    """Wrap a table so that the whole result of each query is private: its values, its groups and their order.
+
+    source: a DuckDB connection or Spark session that has `table`, or a Polars frame to be charged as `table`.
+    epsilon, delta: set the table's budget. Refused if the ledger holds a different one.
+    public_keys: for each key, the groups that always appear. Rows in other groups are dropped.
+    private_keys: (eps, delta), paid by each query that has to choose its groups from the data.
+    unit, max_groups: the column that identifies a person, and how many groups each may count in.
+    public_tables: tables that SQL may join in.
+    """
+    keys = {} if public_keys is None else public_keys
+    policy = Policy.checked(table, keys, private_keys, unit, max_groups, public_tables)
+    if epsilon is None and delta is not None:
+        raise ArgumentError("delta is part of a budget, so give epsilon too.")
+    budget = None if epsilon is None else checked_budget(epsilon, None, delta or 0)
+    protected: Any
+    if isinstance(source, pl.DataFrame | pl.LazyFrame):
+        protected = protect_frame(source, policy, find_ledger(ledger))
+    elif isinstance(source, duckdb.DuckDBPyConnection):
+        protected = ProtectedTable(DuckDBEngine(source), policy, *settings_for(source, ledger))
+    else:
+        raise ArgumentError(
+            f"protect takes a DuckDB connection, a Polars frame or a Spark session, not {type(source).__name__}. "
+            "For a pandas frame, use polars.from_pandas, or con.register."
+        )
+    if budget:
+        protected.ledger._set_budget(account_name(table), budget, replace=False)
+    return protected

@@ -1,0 +1,51 @@
+"""The one path that every protected query takes: charge, summarise, release."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from dpagg.core.cost import Cost
+from dpagg.errors import DPError
+from dpagg.ledger.ledger import Bill, Ledger
+from dpagg.ledger.names import Accounts
+from dpagg.query.plan import Plan
+from dpagg.query.policy import Policy
+from dpagg.query.release import release
+from dpagg.query.summaries import Summaries
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Query:
+    """A checked query: its aggregations, each with the function that makes the engine read for it."""
+
+    policy: Policy
+    ledger: Ledger
+    accounts: Accounts
+    steps: Sequence[tuple[Plan, Callable[[], Summaries]]]
+    text: str
+    require_budget: bool = False
+
+    @property
+    def bill(self) -> Bill:
+        items = [item for plan, _ in self.steps for item in plan.items]
+        whole = sum((cost for cost, _ in items), Cost()), "; ".join(what for _, what in items)
+        return Bill(self.accounts, [whole], self.text, self.policy.unit, self.require_budget)
+
+    def run(self) -> list[Any]:
+        """One Arrow table for each step. The whole charge is on disk before the first row is read."""
+        self.ledger._charge(self.bill)
+        failure = (
+            f"Reading {self.policy.table} failed. The engine's message could quote data, so it is withheld, and the "
+            "charge stays. To see the message, read the table without protect, and mend the view or file."
+        )
+        return [release(plan, withholding_errors(read, failure)) for plan, read in self.steps]
+
+
+def withholding_errors(action: Callable[[], T], message: str) -> T:
+    """Run something that touches data. Its error is replaced, and not kept as a cause or context either."""
+    with suppress(Exception):
+        return action()
+    raise DPError(message)

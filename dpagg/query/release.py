@@ -1,0 +1,55 @@
+"""From a plan's summaries to the table that may be published."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dpagg.core.grid import Ints
+from dpagg.query.codebook import Groups
+from dpagg.query.plan import Plan
+from dpagg.query.summaries import Summaries
+
+
+def release_schema(plan: Plan) -> Any:
+    keys = [(f"k{place}", key.kind) for place, key in enumerate(plan.keys)]
+    values = [(f"r{place}", pa.int64() if each.counts else pa.float64()) for place, each in enumerate(plan.aggregates)]
+    return pa.schema(keys + values)
+
+
+def release(plan: Plan, found: Summaries) -> Any:
+    """Every chosen combination of the private keys, with every combination of the public ones.
+
+    Which rows there are, and their order, follow from the public lists and the private selection alone.
+    """
+    public, private = (
+        [place for place, key in enumerate(plan.keys) if (key.values is not None) == wanted] for wanted in (True, False)
+    )
+    listed, seen = (Groups([(plan.keys[p].kind, plan.keys[p].values) for p in places]) for places in (public, private))
+    in_listed, _ = listed.encode([found.keys[place] for place in public], len(found.sizes))
+    in_seen, _ = seen.encode([found.keys[place] for place in private], len(found.sizes))
+    chosen = np.zeros(1, np.int64)
+    if plan.selection:
+        chosen = plan.selection.choose(np.bincount(in_seen, found.sizes, len(seen)).astype(np.int64))
+
+    # Row r of the result is chosen[r // len(listed)] with listed[r % len(listed)].
+    slot = np.full(len(seen), -1)
+    slot[chosen] = np.arange(len(chosen))
+    shown = np.flatnonzero(slot[in_seen] >= 0)
+    source = np.full(len(chosen) * len(listed), -1)
+    source[slot[in_seen[shown]] * len(listed) + in_listed[shown]] = shown
+    outer, inner = np.divmod(np.arange(len(source)), len(listed))
+    columns = dict(zip(public + private, listed.decode(inner) + seen.decode(chosen[outer]), strict=True))
+    keys = [columns[place] for place in range(len(plan.keys))]
+
+    if private:  # they were numbered as they came, which would show the order of the stored rows
+        order = _sorted_order(keys)
+        keys, source = [key.take(order) for key in keys], source[order]
+    values = [each.release(summary.take(source)) for each, summary in zip(plan.aggregates, found.by_call, strict=True)]
+    return pa.table(keys + values, schema=release_schema(plan))
+
+
+def _sorted_order(keys: list[Any]) -> Ints:
+    table = pa.table(keys, names=[str(place) for place in range(len(keys))])
+    return np.asarray(pc.sort_indices(table, [(name, "ascending") for name in table.column_names]), np.int64)

@@ -1,0 +1,103 @@
+"""Joins to public tables. Each private row must match at most one public row, so that it still counts once."""
+
+from typing import Any
+
+from sqlglot import exp
+
+from dpagg.errors import UnsupportedQueryError
+from dpagg.query.sql.engine import Engine
+from dpagg.query.sql.rowwise import check_expression, from_item
+from dpagg.query.sql.syntax import clauses, excerpt, fold, select_all
+
+
+def _refusal(problem: str) -> UnsupportedQueryError:
+    return UnsupportedQueryError(
+        f"This join cannot be protected: {problem}. Join a public table with JOIN, or with LEFT JOIN after the "
+        "private one, on equal columns of the same type, where the public table has each key once."
+    )
+
+
+def join_items(select: exp.Expr) -> list[Any]:
+    return [from_item(select), *(join.this for join in select.args.get("joins") or [])]
+
+
+def check_join_kinds(select: exp.Expr, private: list[bool]) -> None:
+    """`private` says which of the joined items read the private table."""
+    if private.count(True) != 1:
+        raise _refusal("the private table must appear in it exactly once")
+    for place, join in enumerate(select.args.get("joins") or [], 1):
+        kind = " ".join(word for word in (join.method, join.side, join.kind) if word)
+        if kind not in ("", "INNER", "LEFT", "LEFT OUTER") or clauses(join) - {"this", "side", "kind", "on", "using"}:
+            raise _refusal(f"it is a {kind} JOIN")
+        if private[place] and (join.side or place > 1):
+            raise _refusal("the private table comes too late")
+        if join.args.get("on"):
+            check_expression(join.args["on"])
+
+
+def guard_joins(select: exp.Expr, private: list[bool], engine: Engine[Any]) -> list[tuple[exp.Expr, str]]:
+    """Check each join's keys, and guard its condition.
+
+    Returns, for each, a query on the public side that must find no rows, and the refusal if it finds any.
+    """
+    duplicates: list[tuple[exp.Expr, str]] = []
+    joins = select.args.get("joins") or []
+    for place, join in enumerate(joins):
+        before = select_all(from_item(select).copy())  # type: ignore[union-attr]
+        before.set("joins", [each.copy() for each in joins[:place]])
+        rest, public = before, select_all(join.this.copy())
+        if private[place + 1]:
+            rest, public = public, rest
+        pairs = _guard_condition(join, public, engine)
+        if not pairs:
+            raise _refusal("it has no condition that equates a public column with a private value")
+        for query, side in ((public, 0), (rest, 1)):
+            query.set("expressions", [pair[side].as_(f"c{number}") for number, pair in enumerate(pairs)])
+        for pair, one, other in zip(pairs, engine.columns(public), engine.columns(rest), strict=True):
+            if one.type != other.type:
+                raise _refusal(f"{excerpt(pair[0])} is {one.type}, and is compared with {other.type}")
+            if engine.is_collated(public, one.name) or engine.is_collated(rest, other.name):
+                raise _refusal(f"{excerpt(pair[0])} is compared under a collation")
+        names = [f"c{number}" for number in range(len(pairs))]
+        keyed = exp.select("1").from_(public.subquery("keys")).where(*(f"{name} IS NOT NULL" for name in names))
+        repeated = str(_refusal(f"the public table repeats a value of {', '.join(excerpt(p[0]) for p in pairs)}"))
+        duplicates.append((keyed.group_by(*names).having("count(*) > 1").limit(1), repeated))
+    return duplicates
+
+
+def _guard_condition(join: exp.Expr, public: exp.Select, engine: Engine[Any]) -> list[tuple[Any, Any]]:
+    """The (public column, private value) pairs that must be equal. Further conditions only remove matches."""
+    if using := join.args.get("using"):
+        return [(exp.column(name.name, quoted=True),) * 2 for name in using]
+    alias = fold(from_item(public).alias)  # type: ignore[union-attr]
+    names = {fold(column.name) for column in engine.columns(public)}
+
+    def is_public(node: exp.Expr) -> bool:
+        if not isinstance(node, exp.Column) or node.db:
+            return False
+        return fold(node.table) == alias if node.table else fold(node.name) in names
+
+    pairs = []
+    guarded: list[exp.Expr] = []
+    for condition in _conjuncts(join.args.get("on")):
+        sides = [condition.this.unnest(), condition.expression.unnest()] if isinstance(condition, exp.EQ) else []
+        for column, value in (sides, sides[::-1]) if sides else ():
+            if is_public(column) and not any(map(is_public, value.walk())):
+                pairs.append((column.copy(), engine.guard(value.copy())))
+                guarded.append(exp.EQ(this=column.copy(), expression=exp.paren(pairs[-1][1])))
+                break
+        else:
+            guarded.append(engine.guard(condition.copy()))
+    join.set("on", exp.and_(*guarded) if guarded else None)
+    return pairs
+
+
+def _conjuncts(condition: exp.Expr | None) -> list[exp.Expr]:
+    if condition is None:
+        return []
+    condition = condition.unnest()
+    return (
+        [*_conjuncts(condition.this), *_conjuncts(condition.expression)]
+        if isinstance(condition, exp.And)
+        else [condition]
+    )

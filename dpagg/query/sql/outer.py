@@ -1,0 +1,100 @@
+"""The part of a protected query that runs on released values."""
+
+from sqlglot import exp
+
+from dpagg.errors import UnsupportedQueryError
+from dpagg.query.sql.block import Block
+from dpagg.query.sql.calls import Site
+from dpagg.query.sql.catalog import Kind
+from dpagg.query.sql.rowwise import ROW_NODES, after_aggregation
+from dpagg.query.sql.syntax import excerpt, fold, render
+
+# None of these can name a table other than through a Table node.
+_QUERY_NODES = frozenset(
+    """Select Subquery Union Except Intersect From Join Where Group Having Qualify Order Ordered Limit Offset
+    Distinct Table TableAlias Values Exists All Window WindowSpec Filter IgnoreNulls Rollup Cube GroupingSets
+    Fetch LimitOptions Unnest""".split()  # noqa: SIM905
+)
+
+
+def raw(what: str) -> UnsupportedQueryError:
+    return UnsupportedQueryError(
+        f"{what} would come out without noise. A protected query may return only its group keys and dp_ values: "
+        "use dp_mean, dp_trimmed_mean, dp_sum or dp_count(1, eps)."
+    )
+
+
+def read_release(select: exp.Select, sites: list[Site], block: Block, table: str, dialect: str) -> None:
+    """Make the SELECT read its release, which is named `table`, and no longer the private rows."""
+    for item in list(select.expressions):
+        if item.is_star:
+            raise raw("SELECT *")
+        if not isinstance(item, exp.Alias):
+            name = item.name if isinstance(item, exp.Column) else render(item, dialect)
+            item.replace(alias := exp.Alias(alias=exp.to_identifier(name, quoted=True)))
+            alias.set("this", item)
+    outputs = {fold(item.alias) for item in select.expressions}
+    for site, place in zip(sites, block.results, strict=True):
+        site.node.replace(_released(f"r{place}", table))
+    keys = {block.names.normal(key): _released(f"k{place}", table) for place, key in enumerate(block.keys)}
+    shapes = {type(key) for key in keys} | {exp.Column}
+    aliases: dict[str, exp.Expr] = {}
+
+    def substitute(root: exp.Expr) -> None:
+        stack = [root]
+        while stack:
+            node = stack.pop()
+            if isinstance(node, exp.Query) or "released" in node.meta or _sorts_by_output(node, select, outputs):
+                continue
+            if type(node) in shapes and (key := keys.get(block.names.normal(block.names.resolved(node)))):
+                node.replace(key.copy())
+            elif isinstance(node, exp.Column):
+                if node.table or fold(node.name) not in aliases:
+                    raise raw(f"The column {excerpt(node)}")
+                node.replace(exp.paren(aliases[fold(node.name)]))
+            elif node.meta.get("kind") is Kind.AGGREGATE and not _is_window_function(node):
+                raise raw(f"The aggregate {excerpt(node)}")
+            else:
+                stack += node.iter_expressions()
+
+    for item in select.expressions:
+        substitute(item)
+        aliases[fold(item.alias)] = item.this
+    for part in after_aggregation(select):
+        if part.arg_key != "expressions":
+            substitute(part)
+    having = select.args.get("having")
+    for clause in ("joins", "group", "having"):
+        select.set(clause, None)
+    select.set("from_", exp.From(this=exp.table_(table)))
+    select.set("where", exp.Where(this=having.this) if having else None)
+
+
+def _released(name: str, table: str) -> exp.Expr:
+    column = exp.column(name, table)
+    column.meta["released"] = True
+    return column
+
+
+def _sorts_by_output(node: exp.Expr, select: exp.Select, outputs: set[str]) -> bool:
+    ordered = node.parent
+    if not (isinstance(node, exp.Column) and isinstance(ordered, exp.Ordered) and not node.table):
+        return False
+    return ordered.parent is select.args.get("order") and fold(node.name) in outputs
+
+
+def _is_window_function(node: exp.Expr) -> bool:
+    while node.arg_key == "this" and isinstance(node.parent, exp.Filter | exp.IgnoreNulls):
+        node = node.parent
+    return node.arg_key == "this" and isinstance(node.parent, exp.Window)
+
+
+def check_nodes(query: exp.Expr) -> None:
+    for node in query.walk():
+        if node.meta.get("kind") is Kind.OPAQUE:
+            raise UnsupportedQueryError(
+                f"A protected query cannot use {excerpt(node)}, which is volatile or user-defined. Apply it to "
+                "the result."
+            )
+        if type(node).__name__ not in ROW_NODES | _QUERY_NODES:
+            raise UnsupportedQueryError(f"A protected query cannot use {excerpt(node)}. Apply it to the result.")

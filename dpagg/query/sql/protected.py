@@ -1,0 +1,133 @@
+"""A protected table that is queried in SQL."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from sqlglot import exp
+
+from dpagg.errors import ArgumentError, UnsupportedQueryError
+from dpagg.ledger.ledger import Ledger
+from dpagg.query.pipeline import Query, withholding_errors
+from dpagg.query.policy import Policy
+from dpagg.query.release import release_schema
+from dpagg.query.sql import outer
+from dpagg.query.sql.block import Block, plan_block
+from dpagg.query.sql.calls import by_select, find_sites
+from dpagg.query.sql.engine import Engine
+from dpagg.query.sql.expand import expand
+from dpagg.query.sql.parameters import Parameters, bind
+from dpagg.query.sql.rowwise import check_block, refusal
+from dpagg.query.sql.source import Source
+from dpagg.query.sql.syntax import deep_stack, excerpt, fold, parse
+from dpagg.query.sql.tables import Tables
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    """`outer` reads the releases, named in step order, and the public tables that the queries in `public` give."""
+
+    query: Query
+    outer: exp.Expr
+    releases: list[str]
+    public: dict[str, exp.Expr]
+    must_be_empty: list[tuple[exp.Expr, str]]
+
+
+class ProtectedTable(Generic[Result]):
+    """Made by dpagg.protect. The engine runs only SQL that is written here from a checked tree."""
+
+    def __init__(self, engine: Engine[Result], policy: Policy, ledger: Ledger, require_budget: bool = False) -> None:
+        self._engine, self._ledger, self._require_budget = engine, ledger, require_budget
+        with deep_stack():
+            self._policy = replace(policy, unit=Tables(engine, policy).unit)
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._ledger
+
+    def sql(self, query: str, params: Parameters | None = None) -> Result:
+        """Charge the query once and run it now. The result is finished: using it again is free."""
+        with deep_stack():
+            prepared = self._prepare(query, params)
+            for duplicates, message in prepared.must_be_empty:
+                if len(self._fetch_public(duplicates)):
+                    raise UnsupportedQueryError(message)
+            tables = {name: self._fetch_public(scan) for name, scan in prepared.public.items()}
+            tables.update(zip(prepared.releases, prepared.query.run(), strict=True))
+            return self._engine.finish(prepared.outer, tables, bind_only=False)
+
+    def _fetch_public(self, query: exp.Expr) -> Any:
+        failure = "A public table cannot be read. Query it without protect to see why. Nothing was charged."
+        return withholding_errors(partial(self._engine.fetch, query), failure)
+
+    def _prepare(self, text: str, params: Parameters | None) -> _Prepared:
+        engine, tables = self._engine, Tables(self._engine, self._policy)
+        tree = expand(_parse(text, params, engine.dialect), tables.catalog, views=False)
+        for table in tree.find_all(exp.Table):
+            if "recursive" in table.meta:
+                raise refusal("a recursive CTE")
+            tables.known(table)
+        selects = by_select(find_sites(tree))
+        for select, sites in selects:
+            check_block(select, sites, joins=True)
+        source = Source(engine, tables)
+        blocks = [plan_block(select, sites, source, engine, self._policy) for select, sites in selects]
+
+        distinct: list[Block] = []  # a CTE that is used twice is one release
+        for (select, sites), block in reversed(list(zip(selects, blocks, strict=True))):
+            twins = [place for place, each in enumerate(distinct) if (each.rows, each.plan) == (block.rows, block.plan)]
+            outer.read_release(select, sites, block, _release_name(*twins or [len(distinct)]), engine.dialect)
+            distinct += [] if twins else [block]
+        public = _detach(tree, tables)
+        if not distinct:
+            raise UnsupportedQueryError(f"A protected query needs a dp_ call on {self._policy.table}.")
+        outer.check_nodes(tree)
+
+        releases = [_release_name(place) for place in range(len(distinct))]
+        empty = {name: engine.arrow_schema(scan).empty_table() for name, scan in public.items()}
+        empty.update(zip(releases, (release_schema(block.plan).empty_table() for block in distinct), strict=True))
+        engine.finish(tree, empty, bind_only=True)  # so that a mistake in the outer query costs nothing
+        steps = [(block.plan, partial(engine.summarise, block.plan, block.rows)) for block in distinct]
+        query = Query(self._policy, self._ledger, tables.accounts, steps, text, self._require_budget)
+        return _Prepared(query, tree, releases, public, source.must_be_empty)
+
+
+def _release_name(place: int) -> str:
+    return f"__dpagg_release_{place}"
+
+
+def _parse(text: str, params: Parameters | None, dialect: str) -> exp.Expr:
+    if not isinstance(text, str):
+        raise ArgumentError(f"The query must be SQL text, not {type(text).__name__}.")
+    tree = parse(text, dialect)
+    if not isinstance(tree, exp.Query):
+        word = tree.name if isinstance(tree, exp.Command) else tree.key
+        raise UnsupportedQueryError(
+            f"A protected query must be a SELECT, not {word.upper()}. Use the result for the rest."
+        )
+    for node in tree.walk():
+        if isinstance(node, exp.Identifier) and fold(node.name).startswith("__dpagg"):
+            raise UnsupportedQueryError(f"Names that start with __dpagg are reserved. Rename {node.name}.")
+        if isinstance(node, exp.Anonymous) and fold(node.name) == "columns":
+            raise UnsupportedQueryError("A protected query cannot use COLUMNS(...). Name each column.")
+    bind(tree, params)
+    return tree
+
+
+def _detach(tree: exp.Expr, tables: Tables) -> dict[str, exp.Expr]:
+    """Refuse any use of the private table that is left, and rename the public ones for the outer query."""
+    public: dict[exp.Expr, str] = {}
+    for table in list(tree.find_all(exp.Table)):
+        if table.name.startswith("__dpagg_release"):
+            continue
+        if tables.is_private(table):
+            select = table.find_ancestor(exp.Select)
+            raise outer.raw(f"What {excerpt(select or table)} reads")
+        name = public.setdefault(tables.known(table).scan(), f"__dpagg_public_{len(public)}")
+        table.set("alias", table.args.get("alias") or exp.TableAlias(this=table.this))
+        for part, value in (("this", exp.to_identifier(name)), ("db", None), ("catalog", None)):
+            table.set(part, value)
+    return {name: scan for scan, name in public.items()}

@@ -1,0 +1,96 @@
+"""One way to run a protected aggregation on every engine."""
+
+import duckdb
+import polars as pl
+import pytest
+from reference import as_lists
+
+import dpagg
+from dpagg.query import pipeline
+
+
+class SqlTable:
+    """Calls are (name, column, eps[, a, b]); a column of None counts rows. `above` is (column, least value)."""
+
+    quote = '"'
+
+    def __init__(self, data, ledger, table="people", **policy):
+        self.protected = dpagg.protect(self.source(pl.DataFrame(data), table), table, ledger=ledger, **policy)
+        self.table = table
+
+    def name(self, text):
+        return "1" if text is None else self.quote + text.replace(self.quote, 2 * self.quote) + self.quote
+
+    def query(self, calls, keys, above):
+        keys = [self.name(key) for key in keys]
+        items = [
+            f"dp_{name}({', '.join([self.name(x), *map(str, rest)])}) AS c{place}"
+            for place, (name, x, *rest) in enumerate(calls)
+        ]
+        where = f"WHERE {self.name(above[0])} > {above[1]}" if above else ""
+        group = f"GROUP BY {', '.join(keys)}" if keys else ""
+        return f"SELECT {', '.join(keys + items)} FROM {self.name(self.table)} {where} {group}"
+
+    def run(self, *calls, keys=(), above=None):
+        return self.rows(self.protected.sql(self.query(calls, keys, above)))
+
+    def explain(self, *calls, keys=(), above=None):
+        return self.protected.explain(self.query(calls, keys, above))
+
+
+class DuckDBTable(SqlTable):
+    def source(self, frame, table):
+        con = duckdb.connect()
+        con.from_arrow(frame.to_arrow()).create(self.name(table))
+        return con
+
+    def rows(self, result):
+        return result.fetchall()
+
+
+class PolarsTable:
+    def __init__(self, data, ledger, table="people", **policy):
+        self.protected = dpagg.protect(pl.DataFrame(data), table, ledger=ledger, **policy)
+
+    def query(self, calls, keys, above):
+        frame = self.protected.filter(pl.col(above[0]) > above[1]) if above else self.protected
+        items = {
+            f"c{place}": dpagg.polars.len(*rest) if x is None else getattr(pl.col(x).dp, name)(*rest)
+            for place, (name, x, *rest) in enumerate(calls)
+        }
+        return frame.group_by(*keys).agg(**items) if keys else frame.select(**items)
+
+    def run(self, *calls, keys=(), above=None):
+        return self.query(calls, keys, above).collect().rows()
+
+    def explain(self, *calls, keys=(), above=None):
+        return self.query(calls, keys, above).explain()
+
+
+@pytest.fixture
+def engines(request):
+    return {"duckdb": DuckDBTable, "polars": PolarsTable}.__getitem__
+
+
+@pytest.fixture(params=["duckdb", "polars"])
+def protect(request, engines, ledger):
+    return lambda data, **policy: engines(request.param)(data, ledger, **policy)
+
+
+@pytest.fixture
+def summaries(monkeypatch):
+    """What each query hands to the core: for each key, the group's size and every call's summary."""
+    seen, release = [], pipeline.release
+
+    def record(plan, found):
+        keys = list(zip(*(column.to_pylist() for column in found.keys), strict=True)) or [()] * len(found.sizes)
+        seen.append(
+            {
+                repr(key): (found.sizes[place], [as_lists(each.slice(place, place + 1)) for each in found.by_call])
+                for place, key in enumerate(keys)
+            }
+        )
+        return release(plan, found)
+
+    monkeypatch.setattr(pipeline, "release", record)
+    return seen
