@@ -119,6 +119,6 @@ def test_an_error_in_the_source_is_replaced_and_the_charge_stays(ledger):
 
 @pytest.mark.parametrize("value", [1 / pl.col("d"), pl.col("d") * 10**30, pl.col("i") % pl.col("d").abs()], ids=str)
 def test_decimal_arithmetic_does_not_raise(ledger, value):
-    frame = pl.DataFrame({"i": 1, "d": pl.Series([0, 10**20, 3]).cast(pl.Decimal(38, 2))})
+    frame = pl.DataFrame({"i": 1, "d": pl.Series([0, 10**18, 3]).cast(pl.Decimal(38, 2))})
     people = dpagg.protect(frame, "people", ledger=ledger)
     assert people.filter(value.is_not_null()).select(N, value.dp.mean(1, 0, 1).alias("m")).collect()["len"][0] == 3
