@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+QUIET := --quiet --disable-pip-version-check
 
-.PHONY: demo test lint paper accuracy
+.PHONY: demo test lint paper accuracy speed
 
 demo: $(VENV)/.ready
 	$(BIN)/python examples/demo.py
@@ -21,7 +22,17 @@ paper: $(VENV)/.ready
 accuracy: $(VENV)/.ready
 	$(BIN)/python benchmarks/accuracy.py $(DATA)
 
+speed: $(VENV)/.ready .venv-peers/.ready
+	$(BIN)/python benchmarks/speed.py --peers .venv-peers/bin/python
+
+# OpenDP pins an old Polars, so the other libraries get an environment of their own. Any of them may fail to install.
+.venv-peers/.ready:
+	$(PYTHON) -m venv .venv-peers
+	for peer in numpy 'diffprivlib scikit-learn<1.9' python-dp 'opendp[polars]'; do \
+		set -f; .venv-peers/bin/python -m pip install $(QUIET) $$peer || echo "skipped: $$peer"; done
+	touch $@
+
 $(VENV)/.ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(BIN)/python -m pip install $(QUIET) --editable '.[dev]'
 	touch $@

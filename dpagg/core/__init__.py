@@ -1,1 +1,1 @@
-"""The mathematics: numpy only, with no engine and no I/O. docs/proofs.md has the proofs."""
+"""The mathematics: arrays only, with no engine and no I/O. docs/proofs.md has the proofs."""

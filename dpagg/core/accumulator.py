@@ -1,16 +1,20 @@
-"""Builds a summary from rows that arrive in batches, or by merging other summaries.
+"""Builds a summary from rows, all at once or in batches, or by merging other summaries.
 
 How much work that takes depends on the data. The summary does not: it is the one that sorting would give.
 """
 
-import numpy as np
+import itertools
+from typing import Any
 
-from dpagg.core.grid import BITS, Floats, Grid, Ints
-from dpagg.core.summary import Summary, exact, ranges
+import numpy as np
+from numpy.typing import NDArray
+
+from dpagg.core import tails
+from dpagg.core.grid import Floats, Grid, Ints
+from dpagg.core.summary import INT64_ROWS, Summary, exact
 
 CHUNK = 2**16  # rows at a time, so that temporaries stay in cache
 LIMB = 32
-PACKED_GROUPS = 2 ** (62 - BITS)
 
 
 class Accumulator:
@@ -25,11 +29,10 @@ class Accumulator:
         self._count, self._at_anchor, self._low_sum, self._high_sum, self._low_cut, self._high_cut = (
             np.zeros(0, np.int64) for _ in range(6)
         )
-        self._uncarried = 0
         self._groups: list[Ints] = [np.zeros(0, np.int64)]
         self._cells: list[Ints] = [np.zeros(0, np.int64)]
-        self._held = 0
-        self._review_at = 0
+        self._uncarried = self._held = self._review_at = 0
+        self._has_cuts, self._lot = False, CHUNK // 2
 
     def add(self, groups: Ints | None, values: Floats, size: int) -> None:
         """Add rows to groups numbered below `size`; None puts all in group 0. NaN is skipped."""
@@ -37,14 +40,13 @@ class Accumulator:
         for begin in range(0, len(values), CHUNK):
             chunk = values[begin : begin + CHUNK]
             group = None if groups is None else groups[begin : begin + CHUNK]
-            missing = np.isnan(chunk)
-            if missing.any():
+            if (missing := np.isnan(chunk)).any():
                 chunk, group = chunk[~missing], None if group is None else group[~missing]
             if self._uncarried >= 2**21:
                 self._carry()
             self._uncarried += len(chunk)
             if group is None:
-                self._add_to_one(0, self._grid.cells(chunk))
+                self._add_to_first(self._grid.cells(chunk))
             else:
                 self._add_to_many(group, self._grid.cells(chunk))
 
@@ -60,60 +62,55 @@ class Accumulator:
 
     def summary(self, size: int) -> Summary:
         self._grow(size)
-        self._compact()
         total = (exact(self._high_sum, self._count) << LIMB) + self._low_sum
-        return Summary(self._depth, self._count.copy(), total, self._at_anchor.copy(), self._cells[0])
+        return Summary(self._depth, self._count.copy(), total, self._at_anchor.copy(), self._ends())
 
-    def _add_to_one(self, group: int, cells: Ints) -> None:
-        self._count[group] += len(cells)
-        self._low_sum[group] += cells.sum()
-        self._at_anchor[group] += np.count_nonzero(cells == self._grid.anchor)
+    def _add_to_first(self, cells: Ints) -> None:
+        self._count[0] += len(cells)
+        self._low_sum[0] += cells.sum()
+        self._at_anchor[0] += np.count_nonzero(cells == self._grid.anchor)
         if self._depth:
-            cells = cells[(cells < self._low_cut[group]) | (cells > self._high_cut[group])]
-            self._hold(np.full(len(cells), group), cells)
+            beyond = (cells < self._low_cut[0]) | (cells > self._high_cut[0])
+            cells = cells if beyond.all() else cells[beyond]
+            if len(cells) > 8 * self._depth + tails.LARGE:  # as on sorted input, where each row is a new extreme
+                cells = tails.ends(cells, np.array([len(cells)]), self._depth)
+            self._hold(np.zeros(len(cells), np.int64), cells)
 
     def _add_to_many(self, groups: Ints, cells: Ints) -> None:
         np.add.at(self._count, groups, 1)
         np.add.at(self._low_sum, groups, cells)
         np.add.at(self._at_anchor, groups[cells == self._grid.anchor], 1)
-        if self._depth:
+        if self._has_cuts:
             keep = np.flatnonzero((cells < self._low_cut.take(groups)) | (cells > self._high_cut.take(groups)))
-            self._hold(groups.take(keep), cells.take(keep))
+            if len(keep) < len(cells):
+                groups, cells = groups.take(keep), cells.take(keep)
+        if self._depth:
+            self._hold(groups, cells)
 
     def _hold(self, groups: Ints, cells: Ints) -> None:
         self._groups.append(groups)
         self._cells.append(cells)
         self._held += len(cells)
         if self._held > self._review_at:
-            # Sort only when that frees half of what is held, which keeps the total work linear.
-            needed = int(np.minimum(self._count, 2 * self._depth).sum())
-            if self._held > 2 * needed:
-                self._compact()
-            self._review_at = max(2 * needed, self._held + len(self._count))
+            # Cut down only when that frees most of what is held, which keeps the total work linear. Input that
+            # keeps bringing new extremes, as sorted input does, is cut down in ever larger lots.
+            needed = np.minimum(self._count, 2 * self._depth)
+            worthwhile = max(3 * int(needed.sum()), self._lot)
+            if self._held > worthwhile:
+                self._compact(needed)
+                self._lot = min(2 * self._lot, 16 * CHUNK)
+            self._review_at = max(worthwhile, self._held + len(needed))
 
-    def _compact(self) -> None:
-        """Cut what is held down to the tails, and tighten the cuts."""
-        depth, size = self._depth, len(self._count)
+    def _compact(self, held: Ints) -> None:
+        depth, cells = self._depth, self._ends()
+        full = np.flatnonzero(held == 2 * depth)
+        middle = np.cumsum(held)[full] - depth
+        self._low_cut[full], self._high_cut[full], self._has_cuts = cells[middle - 1], cells[middle], True
+        self._groups, self._cells, self._held = [np.repeat(np.arange(len(held)), held)], [cells], len(cells)
+
+    def _ends(self) -> Ints:
         groups, cells = np.concatenate(self._groups), np.concatenate(self._cells)
-        held = np.bincount(groups, minlength=size)
-        if size <= PACKED_GROUPS:
-            groups <<= BITS + 1
-            cells |= groups
-            cells.sort()
-            cells &= 2 ** (BITS + 1) - 1
-        else:
-            cells = cells[np.lexsort((cells, groups))]
-        start = np.cumsum(held) - held
-        full = np.flatnonzero(held >= max(2 * depth, 1))
-        self._low_cut[full] = cells[start[full] + depth - 1]
-        self._high_cut[full] = cells[start[full] + held[full] - depth]
-        kept = np.minimum(held, 2 * depth)
-        if (kept < held).any():
-            low = np.minimum(held, depth)
-            high = kept - low
-            begins = np.column_stack((start, start + held - high)).ravel()
-            cells = cells[ranges(begins, np.column_stack((low, high)).ravel())]
-        self._groups, self._cells, self._held = [np.repeat(np.arange(size), kept)], [cells], len(cells)
+        return tails.ends(*tails.by_group(groups, cells, len(self._count)), self._depth)
 
     def _carry(self) -> None:
         """Move the sums' high bits to their own word, well before 2**23 cells could overflow the low one."""
@@ -132,7 +129,37 @@ class Accumulator:
 
 def summarise(grid: Grid, depth: int, values: Floats, lengths: Ints | None = None) -> Summary:
     """Summarise groups that lie one after another in `values`. Without `lengths` there is one group."""
-    size = 1 if lengths is None else len(lengths)
-    accumulator = Accumulator(grid, depth)
-    accumulator.add(None if lengths is None or size == 1 else np.repeat(np.arange(size), lengths), values, size)
-    return accumulator.summary(size)
+    lengths = np.array([len(values)]) if lengths is None else lengths
+    stop = np.cumsum(lengths)
+    # Runs of groups with a few chunks' worth of rows. A huge group is a run of its own.
+    huge = np.flatnonzero(lengths >= INT64_ROWS)
+    marks = np.searchsorted(stop, np.arange(0, len(values), 4 * CHUNK))
+    edges = np.unique(np.concatenate(([0, len(lengths)], marks, huge, huge + 1)))
+    parts = [
+        _of_run(grid, depth, values[stop[begin] - lengths[begin] : stop[end - 1]], lengths[begin:end])
+        for begin, end in itertools.pairwise(edges)
+    ] or [Summary.of_counts(lengths)]
+    count, total, at_anchor, ends = (
+        np.concatenate([getattr(part, name) for part in parts]) for name in ("count", "total", "at_anchor", "ends")
+    )
+    return Summary(depth, count, total, at_anchor, ends)
+
+
+def _of_run(grid: Grid, depth: int, values: Floats, lengths: Ints) -> Summary:
+    if lengths[0] >= INT64_ROWS:
+        accumulator = Accumulator(grid, depth)
+        accumulator.add(None, values, 1)
+        return accumulator.summary(1)
+    if (missing := np.isnan(values)).any():
+        values, lengths = values[~missing], lengths - _sums(missing, lengths)
+    cells = grid.cells(values)
+    return Summary(
+        depth, lengths, _sums(cells, lengths), _sums(cells == grid.anchor, lengths), tails.ends(cells, lengths, depth)
+    )
+
+
+def _sums(numbers: NDArray[Any], lengths: Ints) -> Ints:
+    sums, filled = np.zeros(len(lengths), np.int64), np.flatnonzero(lengths)
+    if numbers.dtype != bool or numbers.any():
+        sums[filled] = np.add.reduceat(numbers, (np.cumsum(lengths) - lengths)[filled], dtype=np.int64)
+    return sums

@@ -50,12 +50,15 @@ class Grid:
 
     def cells(self, values: Floats) -> Ints:
         """Clamp each value, which must not be NaN, and round it to a cell."""
-        scaled = np.clip(values, self.first * self.step, (self.first + self.width) * self.step)
-        scaled /= self.step
-        np.rint(scaled, out=scaled)
-        if self.first:
-            scaled -= self.first
-        return scaled.astype(np.int64)
+        clamped = values.clip(self.first * self.step, (self.first + self.width) * self.step)
+        if abs(self.first) > 2**50 or self.step > 2.0**900:
+            return np.rint(clamped / self.step).astype(np.int64) - self.first
+        # The same, in place: doubles near this one are a step apart, so adding it rounds, and the bits count cells.
+        pivot = np.float64(3 * 2**51 * self.step)
+        clamped += pivot
+        cells = clamped.view(np.int64)
+        cells -= int(pivot.view(np.int64)) + self.first
+        return cells
 
     def values(self, cells: Ints) -> Floats:
         return (cells + self.first).astype(np.float64) * self.step

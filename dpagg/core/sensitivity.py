@@ -92,10 +92,16 @@ def largest_term(
     exceeds the spread at its far corner times its heaviest weight. Boxes that cannot beat the best so far
     are dropped and the rest are halved, which leaves far fewer than m² terms to look at.
     """
-    every, zero = np.arange(len(best)), np.zeros(len(best), np.int64)
-    for i, j in ((zero, zero + 1), (zero + 1, zero), (zero, j_max), (i_max, zero)):
+    every, zero, one = np.arange(len(best)), np.zeros_like(i_max), np.ones_like(i_max)
+    for i, j in ((zero, one), (one, zero), (zero, j_max), (i_max, zero), (i_max, j_max)):
         best = np.maximum(best, spread(every, i, j) * weight(every, i + j - 1))
-    group, i0, i1, j0, j1 = every, zero, i_max, zero, j_max
+    # The last i and the last j stand for the bounds, where the spread jumps, so each starts as a box of its own.
+    inner, top, bottom = (
+        (zero, i_max - 1, zero, j_max - 1),
+        (one, i_max, j_max, j_max),
+        (i_max, i_max, one, np.maximum(j_max - 1, 1)),
+    )
+    group, (i0, i1, j0, j1) = np.tile(every, 3), map(np.concatenate, zip(inner, top, bottom, strict=True))
     while len(group):
         far = spread(group, i1, j1)
         k_min, k_max = np.maximum(i0 + j0 - 1, 0), np.maximum(i1 + j1 - 1, 0)

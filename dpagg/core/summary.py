@@ -61,8 +61,19 @@ class Summary:
 
     def rank(self, groups: Ints, cells: Ints) -> Ints:
         """How many of a group's ends are below a cell. For summaries of up to 2**22 groups."""
-        found: Ints = np.searchsorted(self._packed, (groups << BITS + 1) + cells) - self.start[groups]
+        least, most = self._extremes
+        above = cells > most[groups]
+        found: Ints = np.where(above, self.held[groups], 0)
+        within = (cells > least[groups]) & ~above  # often few, and only these need a search
+        groups, cells = (each[within] for each in np.broadcast_arrays(groups, cells))
+        found[within] = np.searchsorted(self._packed, (groups << BITS + 1) + cells) - self.start[groups]
         return found
+
+    @cached_property
+    def _extremes(self) -> tuple[Ints, Ints]:
+        """An empty group gets any values: its ranks are 0 whatever they are."""
+        ends = self.ends if len(self.ends) else np.zeros(1, np.int64)
+        return ends.take(self.start, mode="clip"), ends.take(self.stop - 1, mode="clip")
 
     @cached_property
     def _packed(self) -> Ints:

@@ -21,6 +21,8 @@ from dpagg.query.columns import not_numeric
 from dpagg.query.sql.calls import from_text
 from dpagg.query.sql.statement import Statement, check_statement
 
+WATCHED = 2**14
+
 
 class Ticket:
     """The right to draw one call's noise, once for each group."""
@@ -31,19 +33,22 @@ class Ticket:
         self._drawn: set[int] = set()
 
     def release(self, summary: Summary, tags: Floats) -> NDArray[Any]:
-        """`tags` holds a random number for each group. The checker refuses every shape known to evaluate a
-        group twice; this stops the ones that it does not know. Mixing in the sum makes a chance match rarer.
+        """`tags` holds a random number in [0, 1) for each group.
+
+        The checker refuses every shape known to evaluate a group twice, and this is a net for others. After
+        the first WATCHED groups it watches a sample, which is faster and keeps chance matches rare.
         """
-        marks = (tags.view(np.int64) ^ summary.count ^ (summary.total & (2**62 - 1)).astype(np.int64) << 8).tolist()
-        with self._lock:
-            expected = len(self._drawn) + len(marks)
-            self._drawn.update(marks)
+        with self._lock:  # also, threads that take turns here finish sooner than threads that fight for the GIL
+            marks = tags.view(np.int64) ^ summary.count ^ (summary.total & (2**54 - 1)).astype(np.int64) << 8
+            watched = (marks if len(self._drawn) < WATCHED else marks[tags < 1 / 64]).tolist()
+            expected = len(self._drawn) + len(watched)
+            self._drawn.update(watched)
             if len(self._drawn) < expected:
                 raise UnsupportedQueryError(
                     "DuckDB asked twice for one group's noise, which was paid for once. Save the dp_ query's "
                     "result with CREATE TABLE AS, and do the rest in a second statement."
                 )
-        return self.call.aggregate.release(summary)
+            return self.call.aggregate.release(summary)
 
 
 @dataclass

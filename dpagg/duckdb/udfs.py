@@ -61,7 +61,7 @@ def _redeem(ticket: Any, tags: Any, summarise: Callable[[Aggregate], Summary]) -
         raise UnsupportedQueryError("This is not a ticket from the running query. Call the dp_ functions.")
     token, number, index = tickets[0].split()
     paid = _desk(token).redeem(int(number), int(index))
-    return pa.array(paid.release(summarise(paid.call.aggregate), np.asarray(tags.fill_null(0.0))))
+    return pa.array(paid.release(summarise(paid.call.aggregate), np.nan_to_num(np.asarray(tags))))
 
 
 def _balances(token: Any) -> Any:

@@ -35,6 +35,6 @@ def numbers(column: Any, *, counts: bool = False) -> Floats:
 
 def summarise_lists(aggregate: Aggregate, lists: Any) -> Summary:
     """One group for each list of an Arrow array. A NULL list is an empty group."""
-    lengths = np.asarray(pc.list_value_length(lists).fill_null(0), np.int64)
+    lengths = np.nan_to_num(np.asarray(pc.list_value_length(lists))).astype(np.int64)
     values = numbers(pc.list_flatten(lists), counts=aggregate.counts)
     return summarise(aggregate.grid, aggregate.depth, values, lengths)

@@ -1,10 +1,12 @@
 import math
+import tracemalloc
+from fractions import Fraction
 
 import numpy as np
 import pytest
 from reference import as_lists, summary_of
 
-from dpagg.core import accumulator
+from dpagg.core import accumulator, tails
 from dpagg.core.accumulator import Accumulator, summarise
 from dpagg.core.grid import Grid
 
@@ -23,6 +25,13 @@ def test_the_grid_lies_within_the_bounds_and_passes_through_zero(a, b):
     assert low % grid.step == 0
     assert math.frexp(grid.step)[0] == 0.5
     assert 0 < grid.width <= 2**40
+
+
+@pytest.mark.parametrize(("a", "b"), [(-3, 7), (0, 1e-310), (1e3, 1e3 + 1), (-1e9, -1e9 + 1), (-1e300, 1e300)])
+def test_values_round_to_the_nearest_cell_and_ties_to_even(a, b):
+    grid = Grid.between(a, b)
+    values = np.append(np.random.default_rng(0).uniform(a, b, 200), (grid.first + np.arange(9) / 2) * grid.step)
+    assert grid.cells(values).tolist() == [round(Fraction(v) / Fraction(grid.step)) - grid.first for v in values]
 
 
 def random_rows(rng):
@@ -47,7 +56,8 @@ def by_sorting(groups, values, size, depth):
 def test_every_way_of_summarising_gives_what_sorting_gives(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     monkeypatch.setattr(accumulator, "CHUNK", int(rng.choice([50, 700, 2**16])))
-    monkeypatch.setattr(accumulator, "PACKED_GROUPS", int(rng.choice([0, 2**22])))
+    monkeypatch.setattr(accumulator, "INT64_ROWS", int(rng.choice([500, 2**20])))
+    monkeypatch.setattr(tails, "WIDTHS", tails.WIDTHS[: rng.choice([3, 99])])
     groups, values, size = random_rows(rng)
     depth = int(rng.choice([0, 1, 5, 71]))
     expected = by_sorting(groups, values, size, depth)
@@ -65,6 +75,22 @@ def test_every_way_of_summarising_gives_what_sorting_gives(seed, monkeypatch):
     assert as_lists(streamed.summary(size)) == expected
     assert as_lists(merged.summary(size)) == expected
     assert as_lists(in_runs) == expected
+
+
+def test_a_sample_that_misleads_costs_only_time():
+    cells = np.arange(10_000) + 10**6
+    cells[::25] = np.arange(400) * 10_000  # just the rows that are sampled
+    assert tails.ends(cells, np.array([10_000]), 150).tolist() == summary_of([cells], 150).ends.tolist()
+
+
+def test_small_groups_take_no_room_for_their_tails():
+    tracemalloc.start()
+    total = Accumulator(GRID, 70_001)
+    total.add(np.arange(50_000), np.ones(50_000), 50_000)
+    total.summary(50_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50_000 * 500
 
 
 def test_a_sum_beyond_64_bits_is_exact():
