@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 QUIET := --quiet --disable-pip-version-check
 
-.PHONY: demo test lint paper accuracy speed
+.PHONY: demo test spark lint paper accuracy speed speed-spark
 
 demo: $(VENV)/.ready
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,13 @@ accuracy: $(VENV)/.ready
 
 speed: $(VENV)/.ready .venv-peers/.ready
 	$(BIN)/python benchmarks/speed.py --peers .venv-peers/bin/python
+
+speed-spark: spark
+	$(BIN)/python benchmarks/spark_speed.py
+
+# Once this has run, `make test` includes the Spark tests.
+spark: $(VENV)/.ready
+	$(BIN)/python -m pip install $(QUIET) --editable '.[spark]'
 
 # OpenDP pins an old Polars, so the other libraries get an environment of their own. Any of them may fail to install.
 .venv-peers/.ready:

@@ -49,6 +49,10 @@ def protect(
         protected = protect_frame(source, policy, find_ledger(ledger))
     elif isinstance(source, duckdb.DuckDBPyConnection):
         protected = ProtectedTable(DuckDBEngine(source), policy, *settings_for(source, ledger))
+    elif type(source).__name__ == "SparkSession":
+        from dpagg.spark.protected import SparkEngine
+
+        protected = ProtectedTable(SparkEngine(source), policy, find_ledger(ledger))
     else:
         raise ArgumentError(
             f"protect takes a DuckDB connection, a Polars frame or a Spark session, not {type(source).__name__}. "

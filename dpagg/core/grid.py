@@ -52,7 +52,8 @@ class Grid:
         """Clamp each value, which must not be NaN, and round it to a cell."""
         clamped = values.clip(self.first * self.step, (self.first + self.width) * self.step)
         if abs(self.first) > 2**50 or self.step > 2.0**900:
-            return np.rint(clamped / self.step).astype(np.int64) - self.first
+            cells: Ints = np.rint(clamped / self.step).astype(np.int64)
+            return cells - self.first
         # The same, in place: doubles near this one are a step apart, so adding it rounds, and the bits count cells.
         pivot = np.float64(3 * 2**51 * self.step)
         clamped += pivot

@@ -1,12 +1,11 @@
 """Makes each person count once in a group, and in only so many groups. Neither step looks at other persons."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpagg.core.grid import Floats, Grid, Ints
-from dpagg.core.sampling import Source, words
 
 LIMB = 31
 FAR = 2.0**62  # in cells. A row may lie far outside [a, b]: the bounds apply to the person's value.
@@ -39,12 +38,12 @@ class PersonValues:
         return np.where(count > 0, value, np.nan)
 
 
-def keep_at_most(persons: Ints, limit: int, source: Source) -> NDArray[np.bool_]:
-    """Marks up to `limit` of each person's entries, chosen uniformly."""
+def keep_at_most(persons: Ints, limit: int, draws: NDArray[Any]) -> NDArray[np.bool_]:
+    """Marks up to `limit` of each person's entries: those with the lowest draws."""
     entries = np.bincount(persons)
     keep: NDArray[np.bool_] = entries[persons] <= limit
     over = np.flatnonzero(~keep)
-    over = over[np.lexsort((words(source, len(over)), persons[over]))]
+    over = over[np.lexsort((draws[over], persons[over]))]
     crowded = entries[entries > limit]
     place = np.arange(len(over)) - np.repeat(np.cumsum(crowded) - crowded, crowded)
     keep[over[place < limit]] = True

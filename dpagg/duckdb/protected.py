@@ -12,7 +12,7 @@ from sqlglot import exp
 from dpagg.duckdb.catalog import DuckDBCatalog
 from dpagg.errors import DPError, UnsupportedQueryError
 from dpagg.query.plan import Plan
-from dpagg.query.sql.engine import Column
+from dpagg.query.sql.engine import Column, with_try
 from dpagg.query.sql.syntax import render
 from dpagg.query.summaries import BATCH_ROWS, Summaries, summarise_rows
 from dpagg.sql_files import sql_file
@@ -69,12 +69,7 @@ class DuckDBEngine:
         return self._con.execute("SELECT current_setting('default_collation')").fetchall() != [("",)]
 
     def guard(self, expression: exp.Expr) -> exp.Expr:
-        if isinstance(expression.unnest(), exp.Column | exp.Literal):
-            return expression
-        holder = exp.Anonymous(this="try", expressions=[expression])
-        for cast in list(holder.find_all(exp.Cast)):  # so that one bad cast does not void a whole CASE or OR
-            cast.replace(exp.TryCast(**cast.args))
-        return holder
+        return with_try(expression, "try")
 
     def fetch(self, query: exp.Expr) -> Any:
         return self._con.sql(render(query, "duckdb")).to_arrow_table()

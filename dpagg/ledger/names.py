@@ -49,7 +49,7 @@ def table_account(*parts: str) -> str:
     The database is left out, since the same file can be attached under any name.
     """
     names = [part.lower() for part in parts]
-    return ".".join(names[1:] if len(names) > 1 and names[0] in ("main", "temp") else names)
+    return ".".join(names[1:] if len(names) > 1 and names[0] in ("main", "temp", "default") else names)
 
 
 def file_account(path: str) -> str:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from dpagg.core.accumulator import Accumulator
 from dpagg.core.grid import Floats, Ints
 from dpagg.core.persons import PersonValues, keep_at_most
-from dpagg.core.sampling import SYSTEM
+from dpagg.core.sampling import SYSTEM, words
 from dpagg.core.summary import Summary
 from dpagg.query.codebook import Codebook, Groups, PairCodebook
 from dpagg.query.columns import numbers
@@ -66,16 +66,20 @@ def summarise_rows(plan: Plan, batches: Iterable[Any]) -> Summaries:
     if plan.unit_kind is not None:
         _add_persons(plan, batches, tally)
     else:
-        for rows in _gathered(batches, lambda: len(tally.groups)):
+        for rows in gathered(batches, lambda: len(tally.groups)):
             tally.add(*_read(plan, rows, tally.groups)[:2])
     return tally.finish()
 
 
 def _add_persons(plan: Plan, batches: Iterable[Any], tally: Tally) -> None:
-    """After this, a person has one value in each of at most plan.parts groups."""
+    """After this, a person has one value in each of at most plan.parts groups.
+
+    An engine that may repeat this step adds a column `draw`, a random function of the person and the keys.
+    """
     persons, pairs = Codebook(plan.unit_kind), PairCodebook()
+    draws = np.zeros(0, np.int64)
     folds = [PersonValues(aggregate.grid, aggregate.per_person) for aggregate in plan.aggregates]
-    for rows in _gathered(batches, lambda: max(len(pairs), len(tally.groups))):
+    for rows in gathered(batches, lambda: max(len(pairs), len(tally.groups))):
         if pc.any(nobody := pc.is_null(rows["u"], nan_is_null=True)).as_py():
             rows = rows.filter(pc.invert(nobody))
         groups, values, listed = _read(plan, rows, tally.groups)
@@ -83,8 +87,11 @@ def _add_persons(plan: Plan, batches: Iterable[Any], tally: Tally) -> None:
         pair = pairs.encode(np.zeros_like(person) if groups is None else groups, person)
         for fold, each in zip(folds, values, strict=True):
             fold.add(pair, each, len(pairs))
+        if "draw" in rows.column_names:
+            draws = np.pad(draws, (0, len(pairs) - len(draws)), constant_values=np.iinfo(np.int64).max)
+            np.minimum.at(draws, pair, np.asarray(rows["draw"])[listed])
     group, person = pairs.decode()
-    keep = keep_at_most(person, plan.parts, SYSTEM)
+    keep = keep_at_most(person, plan.parts, draws if len(draws) else words(SYSTEM, len(pairs)))
     tally.add(group[keep], [fold.values()[keep] for fold in folds])
 
 
@@ -98,7 +105,7 @@ def _read(plan: Plan, rows: Any, groups: Groups) -> tuple[Ints | None, list[Floa
     return codes, values, listed
 
 
-def _gathered(batches: Iterable[Any], known: Callable[[], int]) -> Iterator[Any]:
+def gathered(batches: Iterable[Any], known: Callable[[], int]) -> Iterator[Any]:
     """Tables with a few times as many rows as there are known groups, since each costs a pass over those."""
     pending, rows = [], 0
     for batch in batches:

@@ -1,5 +1,10 @@
 """One way to run a protected aggregation on every engine."""
 
+import os
+import shutil
+import sys
+from importlib.util import find_spec
+
 import duckdb
 import polars as pl
 import pytest
@@ -67,14 +72,59 @@ class PolarsTable:
         return self.query(calls, keys, above).explain()
 
 
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    """Two executors, each in a process of its own."""
+    missing = "pyspark is not installed" if not find_spec("pyspark") else None
+    if not (shutil.which("java") or os.environ.get("JAVA_HOME")):
+        missing = "Java is not installed"
+    if missing:
+        (pytest.fail if os.environ.get("DPAGG_REQUIRE_SPARK") else pytest.skip)(f"Spark tests cannot run: {missing}")
+    import pyspark
+
+    folder = tmp_path_factory.mktemp("spark")
+    os.environ.update(SPARK_HOME=pyspark.__path__[0], PYSPARK_PYTHON=sys.executable, SPARK_WORKER_DIR=str(folder))
+    os.environ.update(SPARK_LOCAL_IP="127.0.0.1", SPARK_LOCAL_HOSTNAME="127.0.0.1")
+    settings = {
+        "spark.master": "local-cluster[2,1,1024]",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.log.level": "OFF",
+        "spark.sql.warehouse.dir": str(folder / "warehouse"),
+        "spark.sql.shuffle.partitions": "3",
+        "spark.sql.adaptive.coalescePartitions.enabled": "false",
+    }
+    with pyspark.sql.SparkSession.builder.config(map=settings).getOrCreate() as session:
+        yield session
+
+
+class SparkTable(SqlTable):
+    quote = "`"
+
+    def __init__(self, spark, *arguments, partitions=3, **policy):
+        self.spark, self.partitions = spark, partitions
+        super().__init__(*arguments, **policy)
+
+    def source(self, frame, table):
+        rows = self.spark.createDataFrame(frame.to_arrow(compat_level=pl.CompatLevel.oldest()))
+        rows.repartition(self.partitions).createOrReplaceTempView(self.name(table))
+        return self.spark
+
+    def rows(self, result):
+        return [tuple(row) for row in result.collect()]
+
+
 @pytest.fixture
-def engines(request):
-    return {"duckdb": DuckDBTable, "polars": PolarsTable}.__getitem__
+def on_spark(spark, ledger):
+    return lambda data, **policy: SparkTable(spark, data, ledger, **policy)
 
 
-@pytest.fixture(params=["duckdb", "polars"])
-def protect(request, engines, ledger):
-    return lambda data, **policy: engines(request.param)(data, ledger, **policy)
+@pytest.fixture(params=["duckdb", "polars", pytest.param("spark", marks=pytest.mark.spark)])
+def protect(request, ledger):
+    if request.param == "spark":
+        return request.getfixturevalue("on_spark")
+    return lambda data, **policy: {"duckdb": DuckDBTable, "polars": PolarsTable}[request.param](data, ledger, **policy)
 
 
 @pytest.fixture

@@ -25,11 +25,13 @@ class Stored:
     """A table, file or frame. `problem` says why dp_ calls cannot read it, when they cannot.
 
     `stand_in` gives a query with the same columns, for a name that only its caller's thread can bind.
+    `identities` tell apart data that has no account of its own, where the engine can.
     """
 
     accounts: Accounts
     problem: str | None = None
     stand_in: Callable[[], exp.Expr] | None = None
+    identities: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,16 @@ class Column:
     cast: str | None = None
 
 
+def with_try(expression: exp.Expr, name: str) -> exp.Expr:
+    """A guard, for an engine whose function `name` turns an error into NULL."""
+    if isinstance(expression.unnest(), exp.Column | exp.Literal):
+        return expression
+    holder = exp.Anonymous(this=name, expressions=[expression])
+    for cast in list(holder.find_all(exp.Cast)):  # so that one bad cast does not void a whole CASE or OR
+        cast.replace(exp.TryCast(**cast.args))
+    return holder
+
+
 class Engine(Protocol[Result_co]):
     dialect: str
 

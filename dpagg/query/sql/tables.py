@@ -47,8 +47,8 @@ class Tables:
         self.accounts = Accounts((account_name(policy.table),)) | trace(expanded)
         self.unit = self._unit(policy)
         self._public = {name: self._resolve(name) for name in policy.public_tables}
-        for name, (_, expanded) in self._public.items():
-            _check_public(name, expanded, self.accounts)
+        for name, (_, public) in self._public.items():
+            _check_public(name, public, _sources(expanded) | set(self.accounts.always))
 
     def is_private(self, table: exp.Expr) -> bool:
         return _found(table) == self.private.found
@@ -106,9 +106,18 @@ def _look_up(name: str, catalog: Catalog) -> tuple[exp.Table, Stored | View]:
     )
 
 
-def _check_public(name: str, expanded: exp.Expr, private: Accounts) -> None:
-    sources = [table.meta["stored"] for table in expanded.find_all(exp.Table) if "stored" in table.meta]
-    if find_sites(expanded) or any(each.problem or set(each.accounts.always) & set(private.always) for each in sources):
-        raise ArgumentError(f"The public table {name} reads the private table, or may. Save its rows as a table.")
+def _stored(expanded: exp.Expr) -> list[Stored]:
+    return [table.meta["stored"] for table in expanded.find_all(exp.Table) if "stored" in table.meta]
+
+
+def _sources(expanded: exp.Expr) -> set[object]:
+    return {source for each in _stored(expanded) for source in (*each.accounts.always, *each.identities)}
+
+
+def _check_public(name: str, expanded: exp.Expr, private: set[object]) -> None:
+    if _sources(expanded) & private or find_sites(expanded):
+        raise ArgumentError(f"The public table {name} reads the private table. List only tables that are public.")
+    if any(each.problem for each in _stored(expanded)):
+        raise ArgumentError(f"dpagg cannot tell what the public view {name} reads. Save its rows as a table.")
     if expanded.find(exp.TableSample) or any(node.meta.get("kind") is Kind.OPAQUE for node in expanded.walk()):
         raise ArgumentError(f"The public view {name} may change from one read to the next. Save it as a table.")
