@@ -3,13 +3,17 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 QUIET := --quiet --disable-pip-version-check
 
-.PHONY: demo test spark lint paper accuracy speed speed-spark
+.PHONY: demo test test-oldest spark lint paper accuracy speed speed-spark
 
 demo: $(VENV)/.ready
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.ready
 	$(BIN)/python -m pytest
+
+# The tests, on the oldest supported DuckDB and Polars.
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest PINS='duckdb==2.0.0 polars==2.0.0'
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .
@@ -41,5 +45,5 @@ spark: $(VENV)/.ready
 
 $(VENV)/.ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install $(QUIET) --editable '.[dev]'
+	$(BIN)/python -m pip install $(QUIET) --editable '.[dev]' $(PINS)
 	touch $@

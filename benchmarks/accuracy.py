@@ -56,6 +56,9 @@ def measure(table, frame, draws):
 
 def recorded(folder):
     peers = pl.read_csv(folder / "peers.csv")
+    # A peer that finds its own bounds has one result, which holds at every width.
+    widths = pl.when(pl.col("bounds") == "auto").then(pl.lit(WIDTHS)).otherwise(pl.concat_list("bounds"))
+    peers = peers.with_columns(bounds=widths).explode("bounds", empty_as_null=False)
     return peers.select(
         table="dataset",
         cut=pl.lit("whole"),

@@ -1,4 +1,4 @@
-"""Differentially private aggregates for DuckDB and Polars.
+"""Differentially private aggregates for DuckDB, Polars and Spark.
 
 The public API is `__all__` here and in `dpagg.polars`. Every other module is internal.
 """
@@ -7,7 +7,7 @@ from dpagg import versions  # noqa: F401  (first, so that an old engine fails he
 
 # isort: split
 from dpagg import polars as polars
-from dpagg.arrays import count, mean, sum, trimmed_mean
+from dpagg.arrays import count, mean, preview, sum, trimmed_mean
 from dpagg.duckdb.plugin import register
 from dpagg.errors import ArgumentError, BudgetExceededError, DPError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
@@ -23,6 +23,7 @@ __all__ = [
     "count",
     "default_ledger",
     "mean",
+    "preview",
     "protect",
     "register",
     "sum",

@@ -13,6 +13,7 @@ from dpagg.errors import ArgumentError
 from dpagg.ledger.ledger import Bill
 from dpagg.ledger.location import LedgerLike, find_ledger
 from dpagg.ledger.names import Accounts, TableName, account_name
+from dpagg.notebook.preview import Preview
 from dpagg.query.billing import items
 from dpagg.query.inputs import read_array
 
@@ -91,6 +92,15 @@ def count(
 ) -> int:
     """The private number of values in x that are neither null nor NaN."""
     return int(_release(Call.of("count", eps=eps), x, rng, ledger, table))
+
+
+def preview(values: object, eps: float, a: float, b: float) -> Preview:
+    """Try both means on made-up or public values that resemble one group. It is free, and it is not private."""
+    if type(values).__module__.startswith("dpagg."):
+        raise ArgumentError(
+            "preview shows exact errors, so it takes no protected table. Give it made-up or public values."
+        )
+    return Preview(read_array(values, Call.of("mean", eps=eps, a=a, b=b).aggregate), eps, a, b)
 
 
 def _release(call: Call, x: object, rng: Seed | None, ledger: LedgerLike | None, table: TableName | None) -> Any:

@@ -6,15 +6,21 @@ from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dpagg.core import arguments
 from dpagg.core.cost import Cost
 from dpagg.errors import ArgumentError, BudgetExceededError, DPError
-from dpagg.ledger import events
+from dpagg.ledger import display, events
 from dpagg.ledger.account import Balance, Budget, Measure
 from dpagg.ledger.events import Event
 from dpagg.ledger.names import Accounts, TableName, account_name
 from dpagg.ledger.store import Store
+from dpagg.notebook.cards import Card, Section, Shown
+from dpagg.notebook.plots import plot_spending
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Amount = float | Decimal | Fraction
 
@@ -30,7 +36,7 @@ class Bill:
     require_budget: bool = False
 
 
-class Ledger:
+class Ledger(Shown):
     """An append-only record of budgets and releases: in the SQLite file `path`, or in memory without one.
 
     Any number of threads and processes may share a file.
@@ -60,8 +66,27 @@ class Ledger:
 
     def history(self, table: TableName | None = None) -> list[Event]:
         """Every release and budget change, oldest first: of one table, or of all."""
+        return self._events(None if table is None else account_name(table))
+
+    def plot(self) -> "Figure":
+        """Each table's spending over time, as a matplotlib figure."""
+        spent = {name: balance for name, balance in self._balances().items() if balance.releases}
+        return plot_spending([display.spending(name, each, self._events(name)) for name, each in _foremost(spent)])
+
+    def _card(self) -> Card:
+        balances = self._balances()
+        sections = [
+            display.budget_section(name, balance, self._events(name, 4 * display.RECENT))
+            for name, balance in _foremost(balances)
+        ]
+        if more := len(balances) - len(sections):
+            sections.append(Section(note=f"{more:,} more accounts are in history()."))
+        place = f"at {self.path}" if self.path else "in memory: it is lost when this process ends"
+        return Card(f"Ledger {place}", sections or [Section(note="No budgets or releases yet.")])
+
+    def _events(self, name: str | None, last: int = -1) -> list[Event]:
         with self._store.transaction() as db:
-            return events.read_events(db, None if table is None else account_name(table))
+            return events.read_events(db, name, last)
 
     def _balances(self) -> dict[str, Balance]:
         with self._store.transaction() as db:
@@ -101,6 +126,11 @@ class Ledger:
         if self.path is None:
             raise DPError("An in-memory ledger cannot be copied: each copy would spend anew. Use a file.")
         return Ledger, (self.path,)
+
+
+def _foremost(balances: dict[str, Balance]) -> list[tuple[str, Balance]]:
+    """A folder of files is many accounts, too many to show. Those with a budget come first."""
+    return sorted(balances.items(), key=lambda item: item[1].budget is None)[: display.MAX_ACCOUNTS]
 
 
 def checked_budget(epsilon: Amount | None, rho: Amount | None, delta: Amount) -> Budget:

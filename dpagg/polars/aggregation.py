@@ -10,10 +10,12 @@ from dpagg.core.aggregates import Call
 from dpagg.errors import ArgumentError, DPError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
 from dpagg.ledger.names import Accounts, account_name
+from dpagg.notebook.cards import Card, Report, Shown
 from dpagg.polars.guard import guarded, rehearse, schema_of
 from dpagg.polars.plugin import Release, check_type, find_release
 from dpagg.polars.rowwise import row_wise
 from dpagg.polars.tree import Tree, from_tree, python_function, split, tags, to_tree
+from dpagg.query.describe import query_card
 from dpagg.query.pipeline import Query
 from dpagg.query.plan import Plan, make_key, make_plan
 from dpagg.query.policy import Policy
@@ -21,7 +23,7 @@ from dpagg.query.release import release_schema
 from dpagg.query.summaries import BATCH_ROWS, Summaries, summarise_rows
 
 
-class ProtectedQuery:
+class ProtectedQuery(Shown):
     """A checked aggregation. Each collect() is a new release, with its own charge.
 
     Any other LazyFrame method, such as sort or filter, gives an ordinary LazyFrame over the release.
@@ -35,6 +37,13 @@ class ProtectedQuery:
 
     def lazy(self) -> pl.LazyFrame:
         return pl.defer(self.collect, schema=self._schema)
+
+    def explain(self) -> str:
+        """What the query would cost, who is protected, and how groups are chosen. It reads and charges nothing."""
+        return Report.of(self._card())
+
+    def _card(self) -> Card:
+        return query_card(self._query)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

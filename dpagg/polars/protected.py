@@ -7,13 +7,15 @@ import polars as pl
 
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
+from dpagg.notebook.cards import Card, Shown
 from dpagg.polars.aggregation import ProtectedQuery, aggregate, holds_dp_call
 from dpagg.polars.guard import guarded, schema_of
+from dpagg.query.describe import table_card
 from dpagg.query.pipeline import withholding_errors
 from dpagg.query.policy import Policy
 
 
-class ProtectedFrame:
+class ProtectedFrame(Shown):
     """Made by dpagg.protect. Rows can be filtered and computed on, and leave only through dp aggregates."""
 
     def __init__(self, rows: pl.LazyFrame, policy: Policy, ledger: Ledger) -> None:
@@ -66,6 +68,10 @@ class ProtectedFrame:
             f"A protected frame has no {name}: it could show rows, or make one count twice. Use filter, "
             "with_columns, select and group_by().agg(), and do the rest on the collected result."
         )
+
+    def _card(self) -> Card:
+        columns = [(name, str(dtype.base_type())) for name, dtype in schema_of(self._rows).items()]
+        return table_card(self._policy, columns, self._ledger)
 
     def _guarded(self, given: Iterable[Any], named: dict[str, Any]) -> list[pl.Expr]:
         return [guarded(each, schema_of(self._rows)) for each in _expressions(given, named)]

@@ -217,3 +217,25 @@ def test_public_keys_that_do_not_fit_the_query_are_refused_for_free(protect, led
     with pytest.raises(dpagg.ArgumentError, match=message):
         protect({"g": [1], "h": [1]}, public_keys=listed).run(ROWS, keys=["g", "h"])
     assert not ledger.history()
+
+
+def test_explain_tells_the_cost_without_charging_or_reading(protect, ledger, summaries):
+    policy = {"unit": "u", "max_groups": 2, "public_keys": {"g": [1, 2, 3]}, "private_keys": (0.5, 1e-7)}
+    people = protect({"u": [1], "g": [1], "h": ["secret"], "x": [1]}, epsilon=1.2, delta=1e-6, **policy)
+    text = people.explain(MEAN, keys=["g", "h"])
+    for fact in ("ε 1.5, δ 1e-07", "identified by u", "up to 2 groups", "g: public keys, 3", "h: chosen privately"):
+        assert fact in text
+    assert "would be refused. people has ε 1.2 left" in text
+    assert "can be paid for" in people.explain(MEAN)
+    assert (ledger.balance("people").releases, summaries) == (0, [])
+
+
+def test_a_protected_table_shows_its_policy_and_never_its_data(protect):
+    data = {"<b>": ["secret"] * 4321, "u": 98765}
+    people = protect(data, table="<script>", unit="u", epsilon=7, public_keys={"<b>": ["x"]}).protected
+    text, html = repr(people), people._repr_html_()
+    for fact in ("<script>", "<b> (1 listed)", "identified by u", "7 left"):
+        assert fact in text
+    assert "<script>" not in html
+    assert "&lt;b&gt;" in html
+    assert not any(hint in text + html for hint in ("secret", "4321", "4,321", "98765"))

@@ -7,6 +7,8 @@ from dpagg.core.aggregates.count import Count
 from dpagg.core.aggregates.mean import Mean
 from dpagg.core.aggregates.sum import Sum
 from dpagg.core.aggregates.trimmed_mean import TrimmedMean
+from dpagg.core.arguments import real
+from dpagg.core.cost import figure
 
 AGGREGATES: dict[str, type[Aggregate]] = {kind.name: kind for kind in (TrimmedMean, Mean, Sum, Count)}
 
@@ -30,4 +32,8 @@ class Call:
         return self.aggregate if parts == 1 else self.aggregate.build(parts, **dict(self.given))
 
     def __str__(self) -> str:
-        return f"dp_{self.aggregate.name}({', '.join(f'{key}={value}' for key, value in self.given)})"
+        return f"dp_{self.aggregate.name}({', '.join(f'{key}={_shown(value)}' for key, value in self.given)})"
+
+
+def _shown(value: object) -> str:
+    return value if isinstance(value, str) else figure(real("argument", value))

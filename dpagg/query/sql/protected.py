@@ -8,6 +8,8 @@ from sqlglot import exp
 
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
+from dpagg.notebook.cards import Card, Report, Shown
+from dpagg.query.describe import query_card, table_card
 from dpagg.query.pipeline import Query, withholding_errors
 from dpagg.query.policy import Policy
 from dpagg.query.release import release_schema
@@ -36,13 +38,14 @@ class _Prepared:
     must_be_empty: list[tuple[exp.Expr, str]]
 
 
-class ProtectedTable(Generic[Result]):
+class ProtectedTable(Shown, Generic[Result]):
     """Made by dpagg.protect. The engine runs only SQL that is written here from a checked tree."""
 
     def __init__(self, engine: Engine[Result], policy: Policy, ledger: Ledger, require_budget: bool = False) -> None:
         self._engine, self._ledger, self._require_budget = engine, ledger, require_budget
         with deep_stack():
-            self._policy = replace(policy, unit=Tables(engine, policy).unit)
+            tables = Tables(engine, policy)
+        self._policy, self._columns = replace(policy, unit=tables.unit), tables.private.columns
 
     @property
     def ledger(self) -> Ledger:
@@ -58,6 +61,14 @@ class ProtectedTable(Generic[Result]):
             tables = {name: self._fetch_public(scan) for name, scan in prepared.public.items()}
             tables.update(zip(prepared.releases, prepared.query.run(), strict=True))
             return self._engine.finish(prepared.outer, tables, bind_only=False)
+
+    def explain(self, query: str, params: Parameters | None = None) -> str:
+        """What the query would cost, who is protected, and how groups are chosen. It reads and charges nothing."""
+        with deep_stack():
+            return Report.of(query_card(self._prepare(query, params).query))
+
+    def _card(self) -> Card:
+        return table_card(self._policy, [(column.name, column.type) for column in self._columns], self._ledger)
 
     def _fetch_public(self, query: exp.Expr) -> Any:
         failure = "A public table cannot be read. Query it without protect to see why. Nothing was charged."

@@ -1,0 +1,44 @@
+"""What a ledger shows of itself."""
+
+import itertools
+from collections.abc import Sequence
+
+from dpagg.core.cost import figure
+from dpagg.ledger.account import SYMBOL, Balance
+from dpagg.ledger.events import Event
+from dpagg.notebook.cards import Section, shortened
+from dpagg.notebook.plots import Spending
+
+RECENT, MAX_ACCOUNTS = 5, 20
+
+
+def budget_section(name: str, balance: Balance, events: Sequence[Event] = ()) -> Section:
+    symbol, spent = SYMBOL[balance.measure], figure(balance.spent)
+    note, used = f"{symbol} {spent} spent, with no budget set", None
+    if balance.budget is not None:
+        note = f"{symbol} {spent} spent of {figure(balance.budget)}, {figure(balance.remaining or 0)} left"
+        used = min(balance.spent / balance.budget, 1) if balance.budget else 1
+    if balance.delta_budget or balance.delta_spent:
+        cap = "" if balance.delta_budget is None else f" of {figure(balance.delta_budget)}"
+        note += f"; δ {figure(balance.delta_spent)} spent{cap}"
+    note += f"; {balance.releases:,} release{'s' * (balance.releases != 1)}"
+    rows = [
+        (
+            f"{event.time:%Y-%m-%d %H:%M} UTC",
+            f"{symbol} {figure(_cost(event, balance))}",
+            shortened(event.query or event.description),
+        )
+        for event in reversed(events)
+        if event.kind == "release"
+    ]
+    return Section(name, note, used, rows[:RECENT])
+
+
+def spending(name: str, balance: Balance, events: Sequence[Event]) -> Spending:
+    releases = [event for event in events if event.kind == "release"]
+    totals = list(itertools.accumulate(_cost(event, balance) for event in releases))
+    return Spending(name, SYMBOL[balance.measure], balance.budget, [event.time for event in releases], totals)
+
+
+def _cost(event: Event, balance: Balance) -> float:
+    return float(getattr(event, balance.measure))

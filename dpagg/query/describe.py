@@ -1,0 +1,63 @@
+"""What a protected table, and a query on one, show of themselves. Nothing here reads or charges."""
+
+from collections.abc import Iterable, Iterator
+
+from dpagg.core.cost import figure
+from dpagg.errors import DPError
+from dpagg.ledger.display import budget_section
+from dpagg.ledger.ledger import Ledger
+from dpagg.notebook.cards import Card, Section
+from dpagg.query.pipeline import Query
+from dpagg.query.plan import Plan
+from dpagg.query.policy import Policy
+
+
+def table_card(policy: Policy, columns: Iterable[tuple[str, str]], ledger: Ledger) -> Card:
+    listed = (f"{name} ({sum(map(len, arrays)):,} listed)" for name, arrays in policy.public_keys.items())
+    chosen = policy.private_keys and "ε {}, δ {} for each query that needs them".format(
+        *map(figure, policy.private_keys)
+    )
+    rows = [
+        ("Columns", ", ".join(f"{name} {kind}" for name, kind in columns)),
+        ("Protects", _who(policy, policy.max_groups)),
+        ("Public keys", ", ".join(listed) or "none"),
+        ("Private keys", chosen or "not allowed"),
+        *([("Public tables", ", ".join(policy.public_tables))] if policy.public_tables else []),
+    ]
+    budget = budget_section("Budget", ledger.balance(policy.table))
+    return Card(f"Protected table {policy.table}", [Section(rows=rows), budget])
+
+
+def query_card(query: Query) -> Card:
+    bill = query.bill
+    try:
+        query.ledger._charge(bill, dry_run=True)
+        verdict = "The query can be paid for. Explaining it cost nothing."
+    except DPError as error:
+        verdict = f"The query would be refused. {error}"
+    rows = [("Cost", str(bill.items[0][0])), ("Charged to", ", ".join(bill.accounts.always))]
+    rows += [row for plan, _ in query.steps for row in _plan_rows(query.policy, plan)]
+    budget = budget_section("Budget", query.ledger.balance(query.policy.table))
+    return Card(f"Query on {query.policy.table}", [Section(rows=rows), budget, Section(note=verdict)])
+
+
+def _plan_rows(policy: Policy, plan: Plan) -> Iterator[tuple[str, str]]:
+    yield "Protects", _who(policy, plan.parts)
+    for key in plan.keys:
+        if key.values is not None:
+            yield "Groups", f"{key.name}: public keys, {len(key.values):,} in all. Rows with other values are dropped."
+    if plan.selection:
+        names = ", ".join(key.name for key in plan.keys if key.values is None)
+        size = f"{plan.selection.threshold:,} {'persons' if policy.unit else 'rows'}"
+        yield "Groups", f"{names}: chosen privately for {plan.selection.cost}. One needs about {size} to appear."
+    if not plan.keys:
+        yield "Groups", "one, of all the rows"
+    for call in plan.calls:
+        yield "Releases", f"{call} for {call.aggregate.cost}"
+
+
+def _who(policy: Policy, parts: int) -> str:
+    if policy.unit is None:
+        return "each row"
+    groups = "one group" if parts == 1 else f"up to {parts} groups, which share eps"
+    return f"each person, identified by {policy.unit}, who counts in {groups}"
