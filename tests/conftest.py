@@ -1,6 +1,9 @@
+import os
+import shutil
 import subprocess
 import sys
 import textwrap
+from importlib.util import find_spec
 
 import duckdb
 import pytest
@@ -56,3 +59,18 @@ def python(tmp_path):
         return done.stdout
 
     return run
+
+
+@pytest.fixture(scope="session")
+def need_spark():
+    """Skips a test where Spark cannot run, or fails it if DPAGG_REQUIRE_SPARK is set. Keeps Spark on loopback."""
+
+    def need():
+        stop = pytest.fail if os.environ.get("DPAGG_REQUIRE_SPARK") else pytest.skip
+        if not find_spec("pyspark"):
+            stop("pyspark is not installed: run `make spark`")
+        if not (shutil.which("java") or os.environ.get("JAVA_HOME")):
+            stop("Spark needs Java, which is not installed")
+        os.environ.update(SPARK_LOCAL_IP="127.0.0.1", SPARK_LOCAL_HOSTNAME="127.0.0.1")
+
+    return need

@@ -1,9 +1,7 @@
 """One way to run a protected aggregation on every engine."""
 
 import os
-import shutil
 import sys
-from importlib.util import find_spec
 
 import duckdb
 import polars as pl
@@ -73,18 +71,13 @@ class PolarsTable:
 
 
 @pytest.fixture(scope="session")
-def spark(tmp_path_factory):
+def spark(need_spark, tmp_path_factory):
     """Two executors, each in a process of its own."""
-    missing = "pyspark is not installed" if not find_spec("pyspark") else None
-    if not (shutil.which("java") or os.environ.get("JAVA_HOME")):
-        missing = "Java is not installed"
-    if missing:
-        (pytest.fail if os.environ.get("DPAGG_REQUIRE_SPARK") else pytest.skip)(f"Spark tests cannot run: {missing}")
+    need_spark()
     import pyspark
 
     folder = tmp_path_factory.mktemp("spark")
     os.environ.update(SPARK_HOME=pyspark.__path__[0], PYSPARK_PYTHON=sys.executable, SPARK_WORKER_DIR=str(folder))
-    os.environ.update(SPARK_LOCAL_IP="127.0.0.1", SPARK_LOCAL_HOSTNAME="127.0.0.1")
     settings = {
         "spark.master": "local-cluster[2,1,1024]",
         "spark.driver.host": "127.0.0.1",
