@@ -13,13 +13,14 @@ from dpagg.duckdb.catalog import DuckDBCatalog
 from dpagg.errors import DPError, UnsupportedQueryError
 from dpagg.query.plan import Plan
 from dpagg.query.sql.engine import Column, with_try
-from dpagg.query.sql.syntax import render
+from dpagg.query.sql.rowwise import is_constant
+from dpagg.query.sql.syntax import excerpt, fold, render
 from dpagg.query.summaries import BATCH_ROWS, Summaries, summarise_rows
 from dpagg.sql_files import sql_file
 
 _NUMBERS = re.compile(r"u?(tiny|small|big|huge)int|u?integer|bignum|float|double|decimal|boolean|\"?null\"?")
 # Arrow would hold these with an enum's whole list of values, or not at all.
-_CASTS = {"enum": "VARCHAR", "hugeint": "VARCHAR", "uhugeint": "VARCHAR", "bignum": "VARCHAR", "uuid": "VARCHAR"}
+_CASTS = {"enum": "VARCHAR", "uuid": "VARCHAR", **dict.fromkeys(("hugeint", "uhugeint", "bignum"), "DECIMAL(38, 0)")}
 
 
 @cache
@@ -69,7 +70,18 @@ class DuckDBEngine:
         return self._con.execute("SELECT current_setting('default_collation')").fetchall() != [("",)]
 
     def guard(self, expression: exp.Expr) -> exp.Expr:
-        return with_try(expression, "try")
+        holder = exp.Paren(this=expression)
+        for node in list(expression.walk()):
+            if not all(map(is_constant, _modes(node))):
+                raise UnsupportedQueryError(
+                    f"{excerpt(node)} can raise an error that DuckDB cannot turn into NULL. Give its unit, time zone "
+                    "or pattern as a constant."
+                )
+            if isinstance(node, exp.EQ) and isinstance(node.expression, exp.Any):  # try() takes ANY for a subquery
+                if not isinstance(listed := node.expression.this.unnest(), exp.Array):
+                    raise UnsupportedQueryError("A protected query cannot use ANY on a column. Use list_contains.")
+                node.replace(exp.In(this=node.this, expressions=listed.expressions))
+        return with_try(holder.this, lambda node: exp.Anonymous(this="try", expressions=[node]))
 
     def fetch(self, query: exp.Expr) -> Any:
         return self._con.sql(render(query, "duckdb")).to_arrow_table()
@@ -84,16 +96,31 @@ class DuckDBEngine:
                 scratch.register(name, table)
                 for zone in {field.type.tz for field in table.schema if pa.types.is_timestamp(field.type)} - {None}:
                     scratch.execute("SET TimeZone = ?", [zone])
-            relation = _bound(scratch, query)
-            return relation if bind_only else self._con.from_arrow(relation.to_arrow_table())
+            relation = _bound(scratch, query, " After the release, only built-in functions and types can be used.")
+            try:
+                return relation if bind_only else self._con.from_arrow(relation.to_arrow_table())
+            except duckdb.Error as error:
+                raise DPError(f"The query failed on its released values, and the charge stays. {error}") from None
 
 
-def _bound(con: duckdb.DuckDBPyConnection, query: exp.Expr) -> duckdb.DuckDBPyRelation:
+def _modes(node: exp.Expr) -> list[exp.Expr]:
+    """The arguments whose bad values raise errors that try() lets through."""
+    if isinstance(node, exp.AtTimeZone):
+        return [node.args["zone"]]
+    if isinstance(node, exp.Escape):
+        return [node.this.expression, node.expression]
+    name = fold(node.name) if isinstance(node, exp.Anonymous) else ""
+    if re.fullmatch(r"date_?(part|trunc|diff|sub)|time_bucket|timezone", name):
+        return node.expressions[:1]
+    return node.expressions[1:] if name.endswith("like_escape") else []
+
+
+def _bound(con: duckdb.DuckDBPyConnection, query: exp.Expr, hint: str = "") -> duckdb.DuckDBPyRelation:
     try:
         return con.sql(render(query, "duckdb"))
     except duckdb.Error as error:
         complaint = _hide_enums(str(error).partition("\n\nLINE")[0])
-    raise UnsupportedQueryError(f"DuckDB cannot run this query. {complaint}")
+    raise UnsupportedQueryError(f"DuckDB cannot run this query. {complaint}{hint * ('Catalog Error' in complaint)}")
 
 
 def _hide_enums(text: str) -> str:

@@ -1,7 +1,7 @@
 """The ledger that users hold."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
@@ -122,10 +122,16 @@ class Ledger(Shown):
                     account = account.after(cost, bill.unit)
                     events.append_release(db, account, cost, what, bill.query)
 
-    def __reduce__(self) -> tuple[type["Ledger"], tuple[Path]]:
+    def __reduce__(self) -> tuple[Callable[[Path], "Ledger"], tuple[Path]]:
         if self.path is None:
             raise DPError("An in-memory ledger cannot be copied: each copy would spend anew. Use a file.")
-        return Ledger, (self.path,)
+        return _reopen, (self.path,)
+
+
+def _reopen(path: Path) -> Ledger:
+    if not path.exists():
+        raise DPError(f"The ledger {path} is not here, and a new one would have no budget. Put it on a shared disk.")
+    return Ledger(path)
 
 
 def _foremost(balances: dict[str, Balance]) -> list[tuple[str, Balance]]:

@@ -8,7 +8,8 @@ from dpagg.ledger.ledger import Ledger
 LedgerLike = Ledger | str | os.PathLike[str]
 
 _IN_MEMORY = Ledger()
-# Opening a file checks all of it, which is too slow to repeat for each expression that names it.
+# Opening a file checks all of it, which is too slow to repeat for each expression that names it. A file that
+# was opened once and has since gone is not made again behind the user's back.
 _OPENED: dict[str, Ledger] = {}
 
 
@@ -28,7 +29,7 @@ def find_ledger(given: LedgerLike | None, database_file: str | None = None, *, r
     if given == ":memory:":
         return _IN_MEMORY
     path = os.path.realpath(os.path.expanduser(given))
-    if recheck or path not in _OPENED or not os.path.exists(path):
+    if recheck or path not in _OPENED:
         opened = Ledger(given)
         _OPENED.setdefault(path, opened)
     return _OPENED[path]

@@ -52,7 +52,8 @@ class Store:
             if getattr(error, "sqlite_errorname", "").startswith(_ACCESS_ERRORS):
                 raise DPError(
                     f"The ledger {self.path} cannot be used ({error}), so nothing was released. Check that "
-                    "it exists, that it and its folder are writable, and that no other program holds it."
+                    "it exists, that it and its folder are writable, and that no other program holds it. "
+                    "If it was deleted on purpose, dpagg.Ledger(path) starts a new one."
                 ) from None
             raise DPError(
                 f"The ledger {self.path} is damaged or is not a dpagg ledger ({error}). It was left as it is. "

@@ -2,18 +2,20 @@
 
 import re
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 import polars as pl
 
 from dpagg.core.aggregates import Call
-from dpagg.errors import ArgumentError, DPError, UnsupportedQueryError
+from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
 from dpagg.ledger.names import Accounts, account_name
 from dpagg.notebook.cards import Card, Report, Shown
 from dpagg.polars.guard import guarded, rehearse, schema_of
 from dpagg.polars.plugin import Release, check_type, find_release
 from dpagg.polars.rowwise import row_wise
+from dpagg.polars.stream import batches
 from dpagg.polars.tree import Tree, from_tree, python_function, split, tags, to_tree
 from dpagg.query.describe import query_card
 from dpagg.query.pipeline import Query
@@ -21,6 +23,8 @@ from dpagg.query.plan import Plan, make_key, make_plan
 from dpagg.query.policy import Policy
 from dpagg.query.release import release_schema
 from dpagg.query.summaries import BATCH_ROWS, Summaries, summarise_rows
+
+_SENT_AS_TEXT = (pl.Categorical, pl.Enum, pl.Int128, pl.UInt128)
 
 
 class ProtectedQuery(Shown):
@@ -58,7 +62,7 @@ def holds_dp_call(expression: pl.Expr) -> bool:
 def aggregate(
     rows: pl.LazyFrame, keys: list[pl.Expr], aggs: list[pl.Expr], policy: Policy, ledger: Ledger
 ) -> ProtectedQuery:
-    inputs = _Inputs(rows, policy, ledger)
+    inputs = _Inputs(rows, keys, policy, ledger)
     outputs = [each for expression in aggs for each in inputs.outputs(expression)]
     if not inputs.calls:
         raise UnsupportedQueryError("A protected query needs a dp aggregate, such as pl.col('x').dp.mean(eps, a, b).")
@@ -84,7 +88,7 @@ def aggregate(
         names = [name for name, _ in named]
         restored = [pl.col(f"k{place}").cast(dtype) for place, dtype in enumerate(types)]
         frame = pl.DataFrame(release).with_columns(restored)
-        if any(isinstance(dtype, pl.Enum) for dtype in types):
+        if any(dtype in _SENT_AS_TEXT for dtype in types):
             frame = frame.sort([f"k{place}" for place in range(len(names))], nulls_last=True)
         return frame.select(*(pl.col(f"k{place}").alias(name) for place, name in enumerate(names)), *outputs)
 
@@ -101,15 +105,12 @@ def aggregate(
 
 
 def _read(plan: Plan, table: pl.LazyFrame) -> Summaries:
-    try:
-        batches = table.collect_batches(chunk_size=BATCH_ROWS, maintain_order=False)
-        return summarise_rows(plan, (batch.to_arrow() for batch in batches))
-    except pl.exceptions.PanicException:  # not an Exception, so the pipeline would let its text through
-        raise DPError("Polars panicked.") from None
+    with closing(batches(table, BATCH_ROWS)) as stream:
+        return summarise_rows(plan, stream)
 
 
 def _plain(key: pl.Expr, dtype: Any) -> pl.Expr:
-    return key.cast(pl.String) if dtype in (pl.Categorical, pl.Enum, pl.Int128, pl.UInt128) else key
+    return key.cast(pl.String) if dtype in _SENT_AS_TEXT else key
 
 
 def _categories(dtype: Any) -> Any:
@@ -127,18 +128,26 @@ def _columns(rows: pl.LazyFrame, expression: pl.Expr) -> dict[str, pl.Expr]:
 class _Inputs:
     """Collects the distinct calls and values of an aggregation."""
 
-    def __init__(self, rows: pl.LazyFrame, policy: Policy, ledger: Ledger) -> None:
-        self._rows, self._policy, self._ledger = rows, policy, ledger
+    def __init__(self, rows: pl.LazyFrame, keys: list[pl.Expr], policy: Policy, ledger: Ledger) -> None:
+        self._rows, self._keys, self._policy, self._ledger = rows, keys, policy, ledger
         self.values: list[pl.Expr] = []
         self.calls: list[tuple[Call, int]] = []
 
     def outputs(self, expression: pl.Expr) -> list[pl.Expr]:
         """The expression over the release's columns, once for each column that it gives."""
         tree = to_tree(expression)
-        names = schema_of(self._rows.select(expression)).names()
-        return [row_wise(from_tree(self._substituted(tree, place))).alias(name) for place, name in enumerate(names)]
+        names = self._names(expression)
+        places = [(place, len(names)) for place in range(len(names))]
+        return [row_wise(from_tree(self._substituted(tree, place))).alias(names[place[0]]) for place in places]
 
-    def _substituted(self, tree: Tree, place: int) -> Tree:
+    def _names(self, expression: pl.Expr) -> list[str]:
+        """As in Polars, a selector in an aggregation passes over the keys."""
+        if not self._keys:
+            return schema_of(self._rows.select(expression)).names()
+        keys = len(schema_of(self._rows.select(self._keys)))
+        return schema_of(self._rows.group_by(self._keys).agg(expression)).names()[keys:]
+
+    def _substituted(self, tree: Tree, place: tuple[int, int]) -> Tree:
         if isinstance(tree, list):
             return [self._substituted(each, place) for each in tree]
         if tree == "Len":
@@ -157,14 +166,19 @@ class _Inputs:
             raise _raw(f"The column {tree['Column']}" if "Column" in tree else "A selection of columns")
         return {key: self._substituted(value, place) for key, value in tree.items()}
 
-    def _add(self, release: Release, place: int) -> int:
+    def _add(self, release: Release, place: tuple[int, int]) -> int:
         ledger, account = release.ledger or self._ledger, account_name(self._policy.table)
         same_ledger = ledger is self._ledger or (ledger.path is not None and ledger.path == self._ledger.path)
         if release.account not in (None, account) or not same_ledger:
             raise ArgumentError("A protected frame has its own table and ledger. Leave table= and ledger= out.")
         given = pl.lit(True) if release.value is None else guarded(release.value, schema_of(self._rows))
-        columns = list(_columns(self._rows, given).values())
-        value = columns[place if len(columns) > 1 else 0]
+        columns = _columns(self._rows, given)
+        names = self._names(given) if given.meta.has_multiple_outputs() else list(columns)
+        if len(names) not in (1, place[1]):
+            raise UnsupportedQueryError(
+                "A dp call on several columns cannot be combined here. Write one for each column."
+            )
+        value = columns[names[place[0] if len(names) > 1 else 0]]
         dtype = schema_of(self._rows.select(value)).dtypes()[0]
         check_type(release.call, dtype)
         if dtype in (pl.Int128, pl.UInt128):

@@ -61,6 +61,9 @@ class ProtectedFrame(Shown):
             "aggregates, such as pl.col('x').dp.mean(eps, a, b)."
         )
 
+    def __getitem__(self, _: object) -> NoReturn:
+        self.collect()
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in (*dir(pl.LazyFrame), *dir(pl.DataFrame)):
             raise AttributeError(name)
@@ -93,6 +96,11 @@ class ProtectedGroupBy:
         """Check the query now. It is charged and run by each collect()."""
         frame = self._frame
         return aggregate(frame._rows, self._keys, _expressions(aggs, named_aggs), frame._policy, frame._ledger)
+
+    def __getattr__(self, name: str) -> Any:
+        raise _NotAllowed(
+            f"A protected group_by has no {name}. Use agg with dp aggregates, such as dpagg.polars.len(eps)."
+        )
 
 
 def protect_frame(source: pl.DataFrame | pl.LazyFrame, policy: Policy, ledger: Ledger) -> ProtectedFrame:

@@ -109,6 +109,11 @@ def _lenient(name: str, function: Tree, options: Tree, inputs: list[Tree]) -> Tr
     if name == "StringExpr.Strptime":
         if options[1]["format"] is None:
             raise _refusal("a date format guessed from the first rows", "Give the format.")
+        zone = options[0].get("Literal", {})
+        if isinstance(zone, dict) and zone.get("Datetime", [None, None])[1] and "z" not in options[1]["format"]:
+            raise _refusal(
+                "parsing local times into a time zone, which raises when clocks change", "Leave the zone out."
+            )
         return {"StringExpr": {"Strptime": [options[0], {**options[1], "strict": False}]}}
     return function
 
@@ -122,6 +127,6 @@ def _is_constant(tree: Tree) -> bool:
 
 def _refusal(construct: str, fix: str = "") -> UnsupportedQueryError:
     return UnsupportedQueryError(
-        f"dpagg refuses {construct} here: it reads other rows, or is not known to work on each row alone. "
+        f"dpagg refuses {construct} here: it may read other rows, or raise an error on some. "
         + (fix or "Use arithmetic, comparisons, when/then, casts and plain string or date functions.")
     )

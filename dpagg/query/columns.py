@@ -20,9 +20,9 @@ def is_numeric(kind: Any) -> bool:
 
 def not_numeric(name: str, kind: object, cast: str) -> ArgumentError:
     return ArgumentError(
-        f"dp_{name} needs numbers or booleans, but its column is {kind}. Convert it with {cast}, which skips "
-        "whatever is not a number. A file's column is read as text when it has cells such as 'n/a', decimal "
-        "commas or thousands separators: tell the reader about those first."
+        f"dp_{name} needs numbers or booleans, but its column is {kind}. A file's column is read as text when it has "
+        "cells such as 'n/a', decimal commas or thousands separators: tell the reader about those. Otherwise convert "
+        f"it with {cast}, which skips whatever is not a number."
     )
 
 

@@ -39,7 +39,8 @@ class Query:
         self.ledger._charge(self.bill)
         failure = (
             f"Reading {self.policy.table} failed. The engine's message could quote data, so it is withheld, and the "
-            "charge stays. To see the message, read the table without protect, and mend the view or file."
+            "charge stays. To see the message, read the table without protect, and mend the view or file. A common "
+            "cause is a file in another encoding, or a cell such as 'n/a' in a column of numbers."
         )
         return [release(plan, withholding_errors(read, failure)) for plan, read in self.steps]
 

@@ -37,6 +37,10 @@ class Policy:
         if unit is not None and not isinstance(unit, str):
             raise ArgumentError("unit must be the name of one column, which identifies a person.")
         groups = arguments.whole("max_groups", max_groups, 1)
+        if groups > MAX_GROUPS:
+            raise ArgumentError(
+                f"max_groups must be at most {MAX_GROUPS:,}. Each of a person's groups gets a share of eps."
+            )
         if unit is None and groups > 1:
             raise ArgumentError("max_groups limits each person's groups, so it needs unit= to say who is who.")
         listed = isinstance(public_tables, Iterable) and not isinstance(public_tables, str)

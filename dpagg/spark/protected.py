@@ -65,12 +65,7 @@ class SparkEngine:
         return "collate" in self._frame(query).schema[name].dataType.simpleString()
 
     def guard(self, expression: exp.Expr) -> exp.Expr:
-        """Spark moves a repeated subexpression out of a try, but not out of a lambda."""
-        if (tried := with_try(expression, _TRY)) is expression:
-            return expression
-        once = exp.Lambda(this=tried, expressions=[exp.to_identifier("__dpagg_once")])
-        results = exp.Anonymous(this="transform", expressions=[exp.Array(expressions=[exp.null()]), once])
-        return exp.Anonymous(this="get", expressions=[results, exp.Literal.number(0)])
+        return with_try(expression, _tried)
 
     def fetch(self, query: exp.Expr) -> Any:
         return self._frame(query).toArrow()
@@ -79,7 +74,8 @@ class SparkEngine:
         frame, keys = self._frame(rows), [f"k{place}" for place in range(len(plan.keys))]
         if plan.unit_kind is not None:
             # A task sees all of a person's rows, and a retried task gets the same draws, so it makes the same cut.
-            frame = frame.repartition("u").withColumn("draw", F.xxhash64(F.lit(secrets.token_hex(16)), "u", *keys))
+            draw = F.xxhash64(F.lit(secrets.token_hex(16)), "u", *keys, *map(F.isnull, keys))  # it skips NULLs
+            frame = frame.repartition("u").withColumn("draw", draw)
         schema = from_arrow_schema(transport.schema(plan), prefer_timestamp_ntz=True)
         parts = frame.mapInArrow(partial(transport.summarise, plan), schema)
         gathered = parts.repartition(*keys) if keys else parts.repartition(1)
@@ -97,3 +93,11 @@ class SparkEngine:
             finally:
                 for name in tables:
                     self._spark.catalog.dropTempView(name)
+
+
+def _tried(expression: exp.Expr) -> exp.Expr:
+    """Spark moves a repeated subexpression out of a try, but not out of a lambda."""
+    tried = exp.Anonymous(this=_TRY, expressions=[expression])
+    once = exp.Lambda(this=tried, expressions=[exp.to_identifier("__dpagg_once")])
+    results = exp.Anonymous(this="transform", expressions=[exp.Array(expressions=[exp.null()]), once])
+    return exp.Anonymous(this="get", expressions=[results, exp.Literal.number(0)])

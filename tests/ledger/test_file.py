@@ -1,3 +1,4 @@
+import pickle
 import shutil
 import sqlite3
 import subprocess
@@ -153,3 +154,13 @@ def test_the_file_is_append_only(path):
 
 def test_the_one_file_is_the_whole_ledger(path, tmp_path):
     assert dpagg.Ledger(shutil.copy(path, tmp_path / "a copy?#%.ledger")).balance("people").spent == 3
+
+
+def test_a_lost_file_does_not_come_back_with_no_budget(path):
+    spend(path)
+    shipped = pickle.dumps(dpagg.Ledger(path))
+    path.unlink()
+    for use in (lambda: spend(path), lambda: pickle.loads(shipped)):
+        with pytest.raises(dpagg.DPError, match=r"budget\.ledger"):
+            use()
+    assert not path.exists()

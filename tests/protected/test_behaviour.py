@@ -192,6 +192,7 @@ def test_text_is_refused_by_type_for_free(protect, ledger):
         ({"unit": "nobody"}, "must be one of people's columns"),
         ({"max_groups": 2}, "needs unit="),
         ({"unit": "g", "max_groups": 0}, "at least 1"),
+        ({"unit": "g", "max_groups": 2**63}, "at most 10,000,000"),
         ({"private_keys": 0.5}, "a pair"),
         ({"private_keys": (0.5, 0)}, "above 0"),
         ({"public_keys": ["g"]}, "must map"),

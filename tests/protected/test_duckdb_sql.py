@@ -64,6 +64,10 @@ ACCEPTED = [
     f"WITH j AS (FROM people JOIN (FROM regions WHERE n < 2) USING (state)) SELECT {N} FROM j",
     f"SELECT region, c FROM (SELECT state, {N} AS c FROM people GROUP BY 1) JOIN regions USING (state) ORDER BY n",
     f"SELECT {N} / (SELECT count(*) FROM regions) FROM people",
+    f"SELECT state.upper(), {N}, (SELECT max(n) FROM regions) FROM people GROUP BY state, age.abs() > 39 ORDER BY 1,2",
+    f"SELECT {N} FROM (SELECT json_object('A', age > 9) AS j FROM people) GROUP BY upper(j -> 'A') = 'TRUE' ORDER BY 1",
+    f"SELECT {N} FROM people WHERE age = 0 OR id % age = 0",
+    f"SELECT {N} FROM people WHERE state = ANY(['a', 'b']) AND list_filter([age], lambda v: v.abs() > 9) <> []",
 ]
 
 
@@ -167,6 +171,16 @@ REFUSED = [
     (joined("JOIN regions r ON r.state = r.state"), "no condition"),
     (joined("JOIN regions r ON n = CAST(age + n AS INT)"), "no condition"),
     (joined("JOIN regions r ON r.region = p.state"), "repeats a value"),
+    (
+        f"SELECT {N} FROM (SELECT {{'s': {{'n': 1}}}} AS r FROM people) "
+        "JOIN (SELECT n, {'n': n} AS s FROM regions) r ON r.n = r.s.n",
+        "no condition",
+    ),
+    (joined("JOIN regions r ON r.n = r.n.abs()"), "no condition"),
+    (joined("WHERE now() AT TIME ZONE state IS NULL"), "as a constant"),
+    (joined("WHERE date_part(state, TIME '10:00') = 1"), "as a constant"),
+    (f"SELECT yearly({N}) FROM people", "only built-in"),
+    ("SELECT dp_count(1, 'x'::INT) FROM people", "eps must be a number"),
     (joined("JOIN codes ON code = id"), "is VARCHAR, and is compared with BIGINT"),
     (joined("JOIN cased USING (state)"), "collation"),
     (joined("JOIN regions r ON r.state = p.state COLLATE nocase"), "collation"),
@@ -233,6 +247,10 @@ def test_require_budget_carries_over_from_register(con):
         ("SELECT dp_count(ln(length(s) - 6), 1000) FROM t WHERE length(s) = 1", 0),
         ("SELECT dp_count(9223372036854775806 + length(s), 1000) FROM t", 299),
         (f"SELECT {N} FROM t WHERE s = 5", 299),
+        (f"SELECT {N} FROM t WHERE replace(s, '5', 'true')", 299),
+        (f"SELECT {N} FROM t WHERE s = 5 OR s <> '5'", 300),
+        (f"SELECT 100 // {N} FROM t WHERE false", None),
+        (f"SELECT ('x' || n)::INT FROM (SELECT {N} AS n FROM t)", None),
         (f"SELECT {N} FROM t WHERE strptime(s, '%d') IS NOT NULL", 299),
         (f"SELECT sum(n) FROM (SELECT {N} AS n FROM t GROUP BY s::INT > 0)", 299),
         (f"SELECT {N} FROM t JOIN regions ON n = s::INT - 4", 299),
@@ -263,3 +281,36 @@ def test_an_enum_never_shows_its_values(con):
         assert "secret" not in str(caught.value)
     with pytest.raises(dpagg.UnsupportedQueryError, match="public_keys"):
         dpagg.protect(con, "t").sql(f"SELECT g, {N} FROM t GROUP BY g")
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        f"SELECT {N} FROM (SELECT coalesce(level, level) AS e FROM t) WHERE e < 'mid'",
+        f"SELECT sum({N}) OVER (ORDER BY level) FROM t GROUP BY level",
+        f"SELECT level, {N} FROM t GROUP BY level ORDER BY 1 LIMIT 1",
+    ],
+)
+def test_relying_on_an_enums_order_is_refused(con, query):
+    con.execute("CREATE TABLE t (level ENUM('low', 'mid', 'high'))")
+    with pytest.raises(dpagg.UnsupportedQueryError, match="enum's order"):
+        dpagg.protect(con, "t", private_keys=(1, 1e-9)).sql(query)
+
+
+def test_wide_integer_keys_sort_as_numbers(con):
+    people = dpagg.protect(con, "people", public_keys={"h": [10, 2]})
+    assert people.sql(f"SELECT age::HUGEINT AS h, {N} FROM people GROUP BY h").fetchall() == [(2, 38), (10, 38)]
+
+
+def test_a_struct_cannot_bring_in_another_unit(con):
+    forged = """from_json('{"__dpagg_unit_2":' || id || '}', '{"__dpagg_unit_2":"INT"}')"""
+    query = f"SELECT {N} FROM (SELECT z.* FROM (SELECT {forged} AS z FROM people))"
+    assert dpagg.protect(con, "people", unit="state").sql(query).fetchall() == [(3,)]
+
+
+def test_calls_that_differ_only_once_eps_is_split_are_not_merged(con, ledger):
+    people = dpagg.protect(con, "people", unit="id", max_groups=3, public_keys=KEYS)
+    people.sql(
+        "SELECT dp_trimmed_mean(age, 1, 0, 99, trim := 70), dp_trimmed_mean(age, 1, 0, 99) FROM people GROUP BY state"
+    )
+    assert ledger.balance("people").spent == 2

@@ -1,5 +1,7 @@
 """What a protected Polars frame can express, and that nothing raw gets out of it."""
 
+from decimal import Decimal
+
 import polars as pl
 import pytest
 
@@ -96,6 +98,11 @@ def test_a_bad_cell_becomes_null(people):
         (lambda p: p.select(X.alias("id")), "overwrites the unit"),
         (lambda p: p.with_columns(pl.col("nope")), "nope"),
         (lambda p: p.filter(pl.col("s").cast(pl.Boolean)), "cannot run"),
+        (lambda p: p.select(pl.sum_horizontal(pl.col("x", "y").dp.sum(1, 0, 9))), "one for each column"),
+        (lambda p: p.filter(pl.col("level") < pl.col("s")), "Enum"),
+        (lambda p: p.with_columns(pl.col("s").str.to_datetime("%F", time_zone="Europe/London")), "clocks change"),
+        (lambda p: p.group_by("level").len(), "dpagg.polars.len"),
+        (lambda p: p["x"], "Raw columns"),
         (lambda p: p.head(), "has no head"),
         (lambda p: p.join(FRAME), "has no join"),
         (lambda p: p.select(X.dp.mean(1, 0, 9, table="other")), "its own table"),
@@ -117,8 +124,39 @@ def test_an_error_in_the_source_is_replaced_and_the_charge_stays(ledger):
     assert ledger.balance("people").spent == 1
 
 
-@pytest.mark.parametrize("value", [1 / pl.col("d"), pl.col("d") * 10**30, pl.col("i") % pl.col("d").abs()], ids=str)
-def test_decimal_arithmetic_does_not_raise(ledger, value):
-    frame = pl.DataFrame({"i": 1, "d": pl.Series([0, 10**18, 3]).cast(pl.Decimal(38, 2))})
+D, HUGE = pl.col("d"), "9" * 36 + ".99"
+
+
+@pytest.mark.parametrize(
+    ("value", "odd"), [(1 / D, 0), (pl.col("i") % D.abs(), 0), (D * D, HUGE), (D + D, HUGE), (D.round(), HUGE)], ids=str
+)
+def test_decimal_arithmetic_gives_null_where_it_would_raise(ledger, value, odd):
+    frame = pl.DataFrame({"i": 1, "d": pl.Series([Decimal(2), Decimal(3), Decimal(odd)], dtype=pl.Decimal(38, 2))})
     people = dpagg.protect(frame, "people", ledger=ledger)
-    assert people.filter(value.is_not_null()).select(N, value.dp.mean(1, 0, 1).alias("m")).collect()["len"][0] == 3
+    assert people.filter(value.is_not_null()).select(N).collect().item() == 2
+    assert people.select(value.dp.count(1000)).collect().item() == 2
+
+
+def test_decimal_arithmetic_stays_exact(ledger):
+    people = dpagg.protect(pl.DataFrame({"d": [Decimal("0.10")] * 9}), "people", ledger=ledger)
+    assert people.filter(Decimal("0.30") >= D * 3).select(N).collect().item() == 9
+
+
+STAMPS = pl.DataFrame({"t": pl.Series([1_600_000_000_000] * 99 + [1_600_000_000_000_000_000]).cast(pl.Datetime("ms"))})
+
+
+@pytest.mark.parametrize("value", [pl.col("t").dt.truncate("1mo"), pl.col("t").cast(pl.String)], ids=str)
+def test_a_date_beyond_the_calendar_becomes_null(ledger, value):
+    assert dpagg.protect(STAMPS, "t", ledger=ledger).select(N, value.dp.count(1000)).collect().rows() == [(100, 99)]
+
+
+def test_a_panic_in_the_source_is_an_error_and_not_an_empty_table(ledger):
+    people = dpagg.protect(STAMPS.lazy().with_columns(pl.col("t").dt.truncate("1mo")), "t", ledger=ledger)
+    with pytest.raises(dpagg.DPError, match="withheld"):
+        people.select(pl.col("t").dp.count(1)).collect()
+
+
+def test_a_selector_passes_over_the_keys(people, ledger):
+    result = people.select("x", "y", half=pl.lit(1)).group_by("half").agg(pl.all().dp.count(1000)).collect()
+    assert result.row(1, named=True) == {"half": 1, "x": 300, "y": 300, "id": 300}
+    assert ledger.balance("people").spent == 3000

@@ -32,6 +32,7 @@ def people(spark, ledger):
     [
         f"SELECT age div 10 AS decade, {N} AS n FROM people WHERE age < 20 GROUP BY ALL HAVING n > 1 ORDER BY 1",
         f"WITH a AS (SELECT upper(state) AS u, * FROM people) SELECT round({N} / 7, 1) FROM a WHERE u = 'A'",
+        f"SELECT {N} FROM people WHERE age = 0 OR id % age = 0",
         f"SELECT region, {N} FROM people JOIN regions USING (state) GROUP BY 1",
         f"SELECT {N} FROM people p LEFT JOIN regions r ON r.state = p.state WHERE region IS NULL",
         f"SELECT sum(n) FROM (SELECT state, {N} AS n FROM people GROUP BY state) JOIN regions USING (state)",
@@ -71,6 +72,10 @@ def test_parameters_stay_values(people):
 def test_ansi_errors_become_null(spark, people, query):
     assert spark.conf.get("spark.sql.ansi.enabled") == "true"
     assert people.sql(query).first()[0] == 299
+
+
+def test_an_error_on_released_values_becomes_null(people):
+    assert people.sql(f"SELECT 1 / {N} FROM people WHERE false").first()[0] is None
 
 
 def test_an_error_in_a_view_is_replaced(spark, people, ledger):
@@ -174,10 +179,10 @@ def test_a_repeated_task_cuts_a_persons_groups_the_same_way(on_spark, monkeypatc
         return iter(attempts[0])
 
     monkeypatch.setattr(transport, "summarise", twice)
-    data = {"u": np.arange(200).repeat(9), "g": list(range(9)) * 200}
-    people = on_spark(data, unit="u", max_groups=2, public_keys={"g": range(9)})
-    one, other = (people.run(("count", None, 1000), keys=["g"]) for _ in range(2))
-    assert sum(count for _, count in one) == 400
+    data = {"u": np.arange(200).repeat(9), "g": [0, 1, None] * 600, "h": [0, 0, 0, 1, 1, 1, None, None, None] * 200}
+    people = on_spark(data, unit="u", max_groups=2, public_keys={"g": [0, 1, None], "h": [0, 1, None]})
+    one, other = (people.run(("count", None, 1000), keys=["g", "h"]) for _ in range(2))
+    assert sum(count for *_, count in one) == 400
     assert one != other
 
 

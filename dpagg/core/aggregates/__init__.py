@@ -1,6 +1,6 @@
 """The aggregates by name, and one call of one of them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from dpagg.core.aggregates.base import Aggregate
 from dpagg.core.aggregates.count import Count
@@ -17,7 +17,7 @@ AGGREGATES: dict[str, type[Aggregate]] = {kind.name: kind for kind in (TrimmedMe
 class Call:
     """An aggregate with the arguments that the user gave it. Making one checks them."""
 
-    given: tuple[tuple[str, object], ...] = field(compare=False)
+    given: tuple[tuple[str, object], ...]
     aggregate: Aggregate
 
     @staticmethod
@@ -25,7 +25,10 @@ class Call:
         """An option that is None takes its default."""
         kind = AGGREGATES[name]
         given = {key: value for key, value in arguments.items() if value is not None or key in kind.parameters}
-        return Call(tuple(given.items()), kind.build(1, **given))
+        return Call(
+            tuple((key, given[key]) for key in (*kind.parameters, *kind.options) if key in given),
+            kind.build(1, **given),
+        )
 
     def split(self, parts: int) -> Aggregate:
         """The same call at the same cost, for persons who are each in up to `parts` groups."""

@@ -12,12 +12,11 @@ from dpagg.query.columns import not_numeric
 from dpagg.query.plan import Plan, make_key, make_plan
 from dpagg.query.policy import Policy
 from dpagg.query.sql.calls import Site, from_text, literal
-from dpagg.query.sql.engine import Column, Engine
+from dpagg.query.sql.engine import Column, Engine, guard_condition
 from dpagg.query.sql.names import Names
-from dpagg.query.sql.rowwise import is_aggregated
+from dpagg.query.sql.rowwise import is_aggregated, is_constant
 from dpagg.query.sql.source import Source
 from dpagg.query.sql.syntax import excerpt
-from dpagg.query.sql.tables import UNIT
 
 
 @dataclass(frozen=True)
@@ -39,16 +38,16 @@ def plan_block(select: exp.Select, sites: list[Site], source: Source, engine: En
     rows.set("joins", [join.copy() for join in select.args.get("joins") or []])
     names = Names(select, [column.name for column in engine.columns(rows)])
     if where := select.args.get("where"):
-        rows.set("where", exp.Where(this=source.guard(names.resolved(where.this))))
+        rows.set("where", exp.Where(this=guard_condition(names.resolved(where.this), engine)))
 
-    keys = list({names.normal(key): key for key in _group_keys(select, names) if key.find(exp.Column)}.values())
+    keys = list({names.normal(key): key for key in _group_keys(select, names) if not is_constant(key)}.values())
     values = {names.normal(value := names.resolved(site.value)): value for site in sites}
     pairs = [(_call(site, engine), list(values).index(names.normal(names.resolved(site.value)))) for site in sites]
     calls = list(dict.fromkeys(pairs))
 
-    items = [source.guard(key.copy()).as_(f"k{place}") for place, key in enumerate(keys)]
-    items += [source.guard(value).as_(f"v{place}") for place, value in enumerate(values.values())]
-    items += [exp.column(f"{UNIT}_{level}").as_("u")] if policy.unit else []
+    items = [engine.guard(key.copy()).as_(f"k{place}") for place, key in enumerate(keys)]
+    items += [engine.guard(value).as_(f"v{place}") for place, value in enumerate(values.values())]
+    items += [exp.column(source.unit_name(level)).as_("u")] if policy.unit else []
     rows.set("expressions", items)
     columns = {column.name: column for column in engine.columns(rows)}
     for call, place in calls:
@@ -74,7 +73,7 @@ def _group_keys(select: exp.Select, names: Names) -> Iterator[exp.Expr]:
     if group and group.args.get("all"):
         yield from (names.resolved(item.unalias()) for item in select.expressions if not is_aggregated(item))
     for written in group.expressions if group else []:
-        for key in written.expressions if isinstance(written, exp.Tuple) else [written]:
+        for key in written.expressions if isinstance(written, exp.Tuple) else [written.unnest()]:
             if isinstance(key, exp.Literal) and key.is_int:
                 item = dict(enumerate(select.expressions, 1)).get(int(key.name))
                 if item is None or is_aggregated(item):
@@ -88,7 +87,7 @@ def _call(site: Site, engine: Engine[Any]) -> Call:
         try:
             return literal(node)
         except LookupError:
-            query = exp.select(exp.cast(node, "TEXT"))
+            query = exp.select(exp.cast(engine.guard(node.copy()), "TEXT"))
             engine.columns(query)
             return from_text(engine.fetch(query)[0][0].as_py())
 
@@ -99,6 +98,6 @@ def _for_arrow(item: exp.Expr, column: Column) -> exp.Expr:
     if column.name.startswith("v") and not column.numeric:  # only counted
         return exp.case().when(exp.paren(item.this).is_(exp.null()).not_(), exp.true()).as_(column.name)
     if column.cast:
-        cast = "DOUBLE" if column.name.startswith("v") else column.cast
-        return exp.cast(item.this, cast).as_(column.name)
+        cast = {"v": "DOUBLE", "u": "VARCHAR", "k": column.cast}[column.name[0]]
+        return exp.TryCast(this=item.this, to=exp.DataType.build(cast)).as_(column.name)
     return item

@@ -1,6 +1,6 @@
 """What a protected SQL query needs from its engine. Only `fetch` and `summarise` may read rows."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -24,14 +24,30 @@ class Column:
     cast: str | None = None
 
 
-def with_try(expression: exp.Expr, name: str) -> exp.Expr:
-    """A guard, for an engine whose function `name` turns an error into NULL."""
-    if isinstance(expression.unnest(), exp.Column | exp.Literal):
-        return expression
-    holder = exp.Anonymous(this=name, expressions=[expression])
-    for cast in list(holder.find_all(exp.Cast)):  # so that one bad cast does not void a whole CASE or OR
-        cast.replace(exp.TryCast(**cast.args))
-    return holder
+def with_try(expression: exp.Expr, guard: Callable[[exp.Expr], exp.Expr]) -> exp.Expr:
+    """Apply an engine's `guard`, which turns an error into NULL, to an expression.
+
+    Casts, and the operands of OR, AND, IS and coalesce, are guarded by themselves, so that one bad value does
+    not void a result that does not depend on it.
+    """
+    holder = exp.Paren(this=expression)
+    for node in reversed(list(expression.walk(bfs=False))):
+        parent = node.parent
+        if type(node) is exp.Cast:
+            node = node.replace(exp.TryCast(**node.args))
+        tolerant = isinstance(parent, exp.Connector | exp.Is) or (isinstance(parent, exp.If) and node.arg_key == "this")
+        tolerant |= isinstance(parent, exp.Anonymous) and parent.name.lower() in ("coalesce", "ifnull", "nvl")
+        safe = isinstance(node.unnest(), exp.Column | exp.Literal | exp.Null | exp.Boolean | exp.Identifier)
+        if (tolerant or parent is holder) and not safe:
+            node.replace(place := exp.Null())
+            place.replace(guard(node))
+    result: exp.Expr = holder.this.pop()
+    return result
+
+
+def guard_condition(condition: exp.Expr, engine: "Engine[Any]") -> exp.Expr:
+    """The engine would cast it to a boolean outside the guard."""
+    return engine.guard(exp.TryCast(this=condition, to=exp.DataType.build("BOOLEAN")))
 
 
 class Engine(Protocol[Result_co]):

@@ -5,7 +5,7 @@ from typing import Any
 from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
-from dpagg.query.sql.engine import Engine
+from dpagg.query.sql.engine import Engine, guard_condition
 from dpagg.query.sql.rowwise import check_expression, from_item
 from dpagg.query.sql.syntax import clauses, excerpt, fold, select_all
 
@@ -72,22 +72,28 @@ def _guard_condition(join: exp.Expr, public: exp.Select, engine: Engine[Any]) ->
     alias = fold(from_item(public).alias)  # type: ignore[union-attr]
     names = {fold(column.name) for column in engine.columns(public)}
 
+    def may_be_public(node: exp.Expr) -> bool:
+        return isinstance(node, exp.Column) and fold(node.parts[0].name) in {alias, *names}
+
     def is_public(node: exp.Expr) -> bool:
-        if not isinstance(node, exp.Column) or node.db:
-            return False
-        return fold(node.table) == alias if node.table else fold(node.name) in names
+        return (
+            isinstance(node, exp.Column)
+            and not node.db
+            and fold(node.table) in ("", alias)
+            and fold(node.name) in names
+        )
 
     pairs = []
     guarded: list[exp.Expr] = []
     for condition in _conjuncts(join.args.get("on")):
         sides = [condition.this.unnest(), condition.expression.unnest()] if isinstance(condition, exp.EQ) else []
         for column, value in (sides, sides[::-1]) if sides else ():
-            if is_public(column) and not any(map(is_public, value.walk())):
+            if is_public(column) and not any(map(may_be_public, value.walk())):
                 pairs.append((column.copy(), engine.guard(value.copy())))
                 guarded.append(exp.EQ(this=column.copy(), expression=exp.paren(pairs[-1][1])))
                 break
         else:
-            guarded.append(engine.guard(condition.copy()))
+            guarded.append(guard_condition(condition.copy(), engine))
     join.set("on", exp.and_(*guarded) if guarded else None)
     return pairs
 

@@ -1,11 +1,14 @@
 """The part of a protected query that runs on released values."""
 
+from typing import Any
+
 from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.block import Block
 from dpagg.query.sql.calls import Site
 from dpagg.query.sql.catalog import Kind
+from dpagg.query.sql.engine import Engine
 from dpagg.query.sql.rowwise import ROW_NODES, after_aggregation
 from dpagg.query.sql.syntax import excerpt, fold, render
 
@@ -26,13 +29,9 @@ def raw(what: str) -> UnsupportedQueryError:
 
 def read_release(select: exp.Select, sites: list[Site], block: Block, table: str, dialect: str) -> None:
     """Make the SELECT read its release, which is named `table`, and no longer the private rows."""
-    for item in list(select.expressions):
-        if item.is_star:
-            raise raw("SELECT *")
-        if not isinstance(item, exp.Alias):
-            name = item.name if isinstance(item, exp.Column) else render(item, dialect)
-            item.replace(alias := exp.Alias(alias=exp.to_identifier(name, quoted=True)))
-            alias.set("this", item)
+    if any(item.is_star for item in select.expressions):
+        raise raw("SELECT *")
+    _name_items(select, dialect)
     outputs = {fold(item.alias) for item in select.expressions}
     for site, place in zip(sites, block.results, strict=True):
         site.node.replace(_released(f"r{place}", table))
@@ -98,3 +97,32 @@ def check_nodes(query: exp.Expr) -> None:
             )
         if type(node).__name__ not in ROW_NODES | _QUERY_NODES:
             raise UnsupportedQueryError(f"A protected query cannot use {excerpt(node)}. Apply it to the result.")
+
+
+def guard_released(query: exp.Expr, engine: Engine[Any]) -> None:
+    """An error here, such as a division by a count of zero, would waste the charge. It gives NULL as well."""
+    for select in list(query.find_all(exp.Select)):
+        if select.args.get("group") or select.args.get("distinct"):
+            continue  # its clauses must keep matching each other
+        _name_items(select, engine.dialect)
+        stack = [part for part in select.iter_expressions() if part.arg_key in ("expressions", "where", "order")]
+        while stack:
+            node = stack.pop()
+            computes = "kind" in node.meta or isinstance(node, exp.Cast)
+            if computes and node.find(exp.Column) and all(map(_is_plain, node.walk())):
+                node.replace(engine.guard(node.copy()))
+            elif not isinstance(node, exp.Query | exp.Star):
+                stack += node.iter_expressions()
+
+
+def _is_plain(node: exp.Expr) -> bool:
+    return type(node).__name__ in ROW_NODES - {"Star", "Any"} and node.meta.get("kind", Kind.ROW) is Kind.ROW
+
+
+def _name_items(select: exp.Select, dialect: str) -> None:
+    """Keep each column's name as it was written."""
+    for item in list(select.expressions):
+        if not (isinstance(item, exp.Alias) or item.is_star):
+            name = item.name if isinstance(item, exp.Column) else render(item, dialect)
+            item.replace(alias := exp.Alias(alias=exp.to_identifier(name, quoted=True)))
+            alias.set("this", item)

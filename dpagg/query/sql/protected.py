@@ -17,9 +17,10 @@ from dpagg.query.sql import outer
 from dpagg.query.sql.block import Block, plan_block
 from dpagg.query.sql.calls import by_select, find_sites
 from dpagg.query.sql.engine import Engine
+from dpagg.query.sql.enums import check_enum_order
 from dpagg.query.sql.expand import expand
 from dpagg.query.sql.parameters import Parameters, bind
-from dpagg.query.sql.rowwise import check_block, refusal
+from dpagg.query.sql.rowwise import check_block, expands_columns, refusal
 from dpagg.query.sql.source import Source
 from dpagg.query.sql.syntax import deep_stack, excerpt, fold, parse
 from dpagg.query.sql.tables import Tables
@@ -81,6 +82,7 @@ class ProtectedTable(Shown, Generic[Result]):
             if "recursive" in table.meta:
                 raise refusal("a recursive CTE")
             tables.known(table)
+        check_enum_order(tree, tables.enums)
         selects = by_select(find_sites(tree))
         for select, sites in selects:
             check_block(select, sites, joins=True)
@@ -96,6 +98,7 @@ class ProtectedTable(Shown, Generic[Result]):
         if not distinct:
             raise UnsupportedQueryError(f"A protected query needs a dp_ call on {self._policy.table}.")
         outer.check_nodes(tree)
+        outer.guard_released(tree, engine)
 
         releases = [_release_name(place) for place in range(len(distinct))]
         empty = {name: engine.arrow_schema(scan).empty_table() for name, scan in public.items()}
@@ -122,8 +125,8 @@ def _parse(text: str, params: Parameters | None, dialect: str) -> exp.Expr:
     for node in tree.walk():
         if isinstance(node, exp.Identifier) and fold(node.name).startswith("__dpagg"):
             raise UnsupportedQueryError(f"Names that start with __dpagg are reserved. Rename {node.name}.")
-        if isinstance(node, exp.Anonymous) and fold(node.name) == "columns":
-            raise UnsupportedQueryError("A protected query cannot use COLUMNS(...). Name each column.")
+    if expands_columns(tree):
+        raise UnsupportedQueryError("A protected query cannot use COLUMNS(...). Name each column.")
     bind(tree, params)
     return tree
 

@@ -20,7 +20,7 @@ ROW_NODES = frozenset(
     Add Sub Mul Div IntDiv Mod Pow Neg Abs DPipe BitwiseAnd BitwiseOr BitwiseXor BitwiseNot
     BitwiseLeftShift BitwiseRightShift And Or Not EQ NEQ GT GTE LT LTE NullSafeEQ NullSafeNEQ Is In Any Between
     Like ILike Glob Escape SimilarTo RegexpLike RegexpFullMatch StartsWith Case If Collate
-    Cast TryCast DataType DataTypeParam ColumnDef Interval Extract AtTimeZone CurrentDate CurrentTimestamp
+    Cast TryCast DataType DataTypeParam ColumnDef Interval Extract DayOfWeek AtTimeZone CurrentDate CurrentTimestamp
     Substring Trim StrPosition JSONExtract JSONExtractScalar JSONPath JSONPathRoot JSONPathKey
     JSONPathSubscript Anonymous""".split()  # noqa: SIM905
 )
@@ -74,7 +74,7 @@ def check_expression(expression: exp.Expr) -> None:
 
 
 def _check_not_positional(node: exp.Expr) -> None:
-    if isinstance(node, exp.Column) and any(fold(part.name) in POSITIONAL for part in node.parts):
+    if isinstance(node, exp.Identifier) and fold(node.name) in POSITIONAL:
         raise refusal(f"the row position {excerpt(node)}", "Use a stored column with another name.")
 
 
@@ -157,7 +157,7 @@ def check_block(select: exp.Select, sites: list[Site], *, joins: bool = False) -
                 "unnest beside a dp_ call would draw its noise once per element. Unnest in an outer query."
             )
     # A key, a filter or a call's value may refer to an item of the select list, by name or by number.
-    per_row = [item for item in select.expressions if not is_aggregated(item)]
+    per_row = [item for item in select.expressions if not is_aggregated(item) and _may_be_used(item, select)]
     for site in sites:
         for name, argument in site.arguments.items():
             _check_constant(site, name, argument)
@@ -170,11 +170,33 @@ def check_block(select: exp.Select, sites: list[Site], *, joins: bool = False) -
         check_expression(expression)
 
 
+def expands_columns(node: exp.Expr) -> bool:
+    return any(fold(call.name) == "columns" for call in node.find_all(exp.Anonymous))
+
+
+def _may_be_used(item: exp.Expr, select: exp.Select) -> bool:
+    group = select.args.get("group")
+    if group and (group.args.get("all") or group.find(exp.Placeholder)):
+        return True
+    places = {int(number.name) for number in group.find_all(exp.Literal) if number.is_int} if group else set()
+    expands = any(expands_columns(each) or each.find(exp.Star) for each in select.expressions[: item.index])
+    if (item.index or 0) + 1 in places or (places and expands) or expands_columns(item):
+        return True
+    mentions = (node for node in own_nodes(select) if isinstance(node, exp.Identifier) and node.parent is not item)
+    return bool(item.alias) and any(fold(node.name) == fold(item.alias) for node in mentions)
+
+
+def is_constant(expression: exp.Expr) -> bool:
+    """It holds no name at all, other than a function's."""
+    named = (node for node in expression.find_all(exp.Identifier, exp.Star))
+    return all(node.arg_key == "this" and isinstance(node.parent, exp.Anonymous) for node in named)
+
+
 def _check_constant(site: Site, name: str, argument: exp.Expr) -> None:
     """Privacy parameters, bounds and options are public, so they cannot come from the data."""
     try:
         check_expression(argument)
-        if not argument.find(exp.Column, exp.Star):
+        if is_constant(argument):
             return
     except UnsupportedQueryError:
         pass

@@ -1,24 +1,24 @@
 """Rewrites what a protected aggregation reads, so that it cannot raise and carries the person along."""
 
+import secrets
 from typing import Any
 
 from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
-from dpagg.query.sql.engine import Engine
+from dpagg.query.sql.engine import Engine, guard_condition
 from dpagg.query.sql.joins import check_join_kinds, guard_joins, join_items
 from dpagg.query.sql.rowwise import check_clauses, check_step, not_a_table
 from dpagg.query.sql.syntax import excerpt, fold
-from dpagg.query.sql.tables import UNIT, Tables
-
-_ORDER_COMPARISONS = (exp.LT, exp.LTE, exp.GT, exp.GTE, exp.Between)
+from dpagg.query.sql.tables import Tables
 
 
 class Source:
-    """Each SELECT hands the unit up under a new hidden name, so nothing in the query can stand in for it."""
+    """Each SELECT hands the unit up under a new, unguessable name, so nothing in the query can stand in for it."""
 
     def __init__(self, engine: Engine[Any], tables: Tables) -> None:
         self._engine, self._tables = engine, tables
+        self._prefix = f"__dpagg_{secrets.token_hex(8)}"
         self.must_be_empty: list[tuple[exp.Expr, str]] = []
 
     def rewrite_from(self, select: exp.Expr) -> int | None:
@@ -31,17 +31,8 @@ class Source:
         self.must_be_empty += guard_joins(select, private, self._engine)
         return next((level for level in levels if level is not None), None)
 
-    def guard(self, expression: exp.Expr) -> exp.Expr:
-        enums = {fold(column.name) for column in self._tables.private.columns if column.enum}
-        for node in expression.walk():
-            if isinstance(node, _ORDER_COMPARISONS):
-                for side in node.iter_expressions():
-                    if isinstance(side, exp.Column) and fold(side.name) in enums:
-                        raise UnsupportedQueryError(
-                            f"A protected table's enums are read as text, so {excerpt(node)} would not follow the "
-                            "enum's order. Use IN (...)."
-                        )
-        return self._engine.guard(expression)
+    def unit_name(self, level: int) -> str:
+        return f"{self._prefix}_{level}"
 
     def _rewrite(self, item: exp.Expr | None) -> int | None:
         if isinstance(item, exp.Subquery):
@@ -53,7 +44,7 @@ class Source:
             raise not_a_table(item)
         check_clauses(item, ("this", "db", "catalog", "alias"))
         private = self._tables.is_private(item)
-        scan = self._tables.known(item).scan(self._tables.unit if private else None)
+        scan = self._tables.known(item).scan(self._tables.unit if private else None, self.unit_name(0))
         item.replace(exp.Subquery(this=scan, alias=item.args.get("alias") or exp.TableAlias(this=item.this)))
         return 0 if private else None
 
@@ -62,19 +53,19 @@ class Source:
         level = self.rewrite_from(select)
         select.set("order", None)
         if where := select.args.get("where"):
-            where.set("this", self.guard(where.this))
+            where.set("this", guard_condition(where.this, self._engine))
         for item in list(select.expressions):
             if not item.is_star and not isinstance(item, exp.Alias | exp.Column):
-                item.replace(self.guard(item.copy()).as_(excerpt(item), quoted=True))
+                item.replace(self._engine.guard(item.copy()).as_(excerpt(item), quoted=True))
             for named in list(item.find_all(exp.Alias)) if item.is_star else [item]:  # REPLACE and RENAME
                 if isinstance(named, exp.Alias):
                     if level is not None:
                         self._check_keeps_unit(named)
-                    named.set("this", self.guard(named.this))
+                    named.set("this", self._engine.guard(named.this))
         if level is None:
             return None
         if self._tables.unit:
-            select.append("expressions", exp.column(f"{UNIT}_{level}").as_(f"{UNIT}_{level + 1}"))
+            select.append("expressions", exp.column(self.unit_name(level)).as_(self.unit_name(level + 1)))
         return level + 1
 
     def _check_keeps_unit(self, item: exp.Alias) -> None:

@@ -1,5 +1,6 @@
 """Checks a statement that the engine is about to run as written, as the DuckDB plug-in must."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,16 +13,16 @@ from dpagg.ledger.names import Accounts
 from dpagg.query.sql.calls import Site, by_select, find_sites, literal
 from dpagg.query.sql.catalog import Catalog
 from dpagg.query.sql.expand import expand
-from dpagg.query.sql.rowwise import check_block, from_item, trace
+from dpagg.query.sql.rowwise import check_block, expands_columns, from_item, trace
 from dpagg.query.sql.syntax import deep_stack, own_nodes, parse, render
 
 
 @dataclass(frozen=True)
 class Statement:
-    """Whom to charge, how many calls are written, and those of them whose arguments are all literals."""
+    """Whom to charge, the number of calls (inf if unknown), and those whose arguments are all literals."""
 
     accounts: Accounts
-    sites: int
+    sites: float
     known: tuple[Call, ...]
 
 
@@ -51,7 +52,8 @@ def check_statement(text: str, catalog: Catalog, binds: Callable[[str], bool]) -
     charged = accounts[0]
     for other in accounts[1:]:
         charged |= other
-    return Statement(charged, len(distinct), tuple(call for site in distinct if (call := _known(site))))
+    count = math.inf if any(expands_columns(site.node) for site in sites) else len(distinct)
+    return Statement(charged, count, tuple(call for site in distinct if (call := _known(site))))
 
 
 def _query_of(statement: exp.Expr) -> exp.Expr:

@@ -64,6 +64,9 @@ def _parser(dialect: str) -> type[Parser]:
         FUNCTIONS: Any = {}  # noqa: RUF012
         FUNCTION_PARSERS: Any = {name: base.FUNCTION_PARSERS[name] for name in _SPECIAL_SYNTAX}  # noqa: RUF012
 
+        # In DuckDB 2 an arrow is always JSON's.
+        LAMBDAS: Any = {k: v for k, v in base.LAMBDAS.items() if k != TokenType.ARROW or dialect != "duckdb"}  # noqa: RUF012
+
         def _parse_lambda(self, alias: bool = False) -> Any:
             # DuckDB prints a view's lambdas in parentheses.
             if self._next and self._next.text.lower() == "lambda" and self._match(TokenType.L_PAREN):
@@ -101,7 +104,25 @@ def parse(text: str, dialect: str) -> exp.Expr:
     statements = [node for node in parsed if node and not isinstance(node, exp.Semicolon)]
     if len(statements) != 1:
         raise UnsupportedQueryError(f"Give exactly one statement at a time, not {len(statements)} statements.")
+    _mark_receivers(statements[0])
     return statements[0]
+
+
+def _mark_receivers(statement: exp.Expr) -> None:
+    """In x.abs(), the parser leaves x as a bare name. It is a column, and every check must see it as one."""
+    for dot in list(statement.find_all(exp.Dot)):
+        if isinstance(dot.expression, exp.Func):
+            parts: list[Any] = list(dot.this.flatten()) if isinstance(dot.this, exp.Dot) else [dot.this]
+            if all(isinstance(part, exp.Identifier) for part in parts) and not _is_lambda_parameter(parts[0]):
+                dot.set("this", exp.column(*parts[:4][::-1], fields=parts[4:]))
+
+
+def _is_lambda_parameter(name: exp.Expr) -> bool:
+    scope: exp.Expr | None = name
+    while scope := scope and scope.find_ancestor(exp.Lambda):
+        if any(fold(parameter.name) == fold(name.name) for parameter in scope.expressions):
+            return True
+    return False
 
 
 def _numbered(tokens: list[Any]) -> list[Any]:

@@ -17,8 +17,6 @@ from dpagg.query.sql.expand import expand
 from dpagg.query.sql.rowwise import trace
 from dpagg.query.sql.syntax import excerpt, fold, select_all
 
-UNIT = "__dpagg_unit"
-
 
 @dataclass(frozen=True)
 class Known:
@@ -26,7 +24,7 @@ class Known:
     found: Stored | View
     columns: list[Column]
 
-    def scan(self, unit: str | None = None) -> exp.Select:
+    def scan(self, unit: str | None = None, unit_as: str = "") -> exp.Select:
         """Listing the columns hides virtual ones. An enum becomes text, as its list may come from the data."""
 
         def item(column: Column, name: str) -> exp.Expr:
@@ -34,7 +32,7 @@ class Known:
             return exp.alias_(exp.cast(value, "VARCHAR") if column.enum else value, name, quoted=True, copy=False)
 
         items = [item(column, column.name) for column in self.columns]
-        items += [item(column, f"{UNIT}_0") for column in self.columns if column.name == unit]
+        items += [item(column, unit_as) for column in self.columns if column.name == unit]
         return exp.Select(expressions=items, from_=exp.From(this=self.node.copy()))
 
 
@@ -53,6 +51,11 @@ class Tables:
     def is_private(self, table: exp.Expr) -> bool:
         return _found(table) == self.private.found
 
+    @property
+    def enums(self) -> list[str]:
+        tables = (self.private, *(known for known, _ in self._public.values()))
+        return [column.name for table in tables for column in table.columns if column.enum]
+
     def known(self, table: exp.Expr) -> Known:
         for each in (self.private, *(known for known, _ in self._public.values())):
             if _found(table) == each.found:
@@ -67,7 +70,7 @@ class Tables:
         columns = withholding_errors(
             lambda: self._engine.columns(select_all(node.copy())),
             f"The columns of {name} cannot be read. The engine's message could quote data, so it is withheld. "
-            "To see it, query the table without protect.",
+            "To see it, query the table without protect. A common cause is a file in another encoding.",
         )
         if any(fold(column.name).startswith("__dpagg") for column in columns):
             raise ArgumentError(f"{name} has a column whose name starts with __dpagg, which is reserved. Rename it.")
