@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dpagg.core import tails
+from dpagg.core import tails, threads
 from dpagg.core.grid import Floats, Grid, Ints
 from dpagg.core.summary import INT64_ROWS, Summary, exact
 
@@ -40,8 +40,9 @@ class Accumulator:
         for begin in range(0, len(values), CHUNK):
             chunk = values[begin : begin + CHUNK]
             group = None if groups is None else groups[begin : begin + CHUNK]
-            if (missing := np.isnan(chunk)).any():
-                chunk, group = chunk[~missing], None if group is None else group[~missing]
+            if np.isnan(chunk.min()):
+                present = ~np.isnan(chunk)
+                chunk, group = chunk[present], None if group is None else group[present]
             if self._uncarried >= 2**21:
                 self._carry()
             self._uncarried += len(chunk)
@@ -66,14 +67,18 @@ class Accumulator:
         return Summary(self._depth, self._count.copy(), total, self._at_anchor.copy(), self._ends())
 
     def _add_to_first(self, cells: Ints) -> None:
+        depth = self._depth
         self._count[0] += len(cells)
         self._low_sum[0] += cells.sum()
         self._at_anchor[0] += np.count_nonzero(cells == self._grid.anchor)
-        if self._depth:
-            beyond = (cells < self._low_cut[0]) | (cells > self._high_cut[0])
-            cells = cells if beyond.all() else cells[beyond]
-            if len(cells) > 8 * self._depth + tails.LARGE:  # as on sorted input, where each row is a new extreme
-                cells = tails.ends(cells, np.array([len(cells)]), self._depth)
+        if depth:
+            beyond = cells < self._low_cut[0]
+            beyond |= cells > self._high_cut[0]
+            cells = cells.take(np.flatnonzero(beyond))
+            if len(cells) > 8 * depth + tails.LARGE:  # at first, and on sorted input, where each row is a new extreme
+                cells = tails.ends(cells, np.array([len(cells)]), depth)
+                self._low_cut[0] = min(self._low_cut[0], cells[depth - 1])
+                self._high_cut[0] = max(self._high_cut[0], cells[depth])
             self._hold(np.zeros(len(cells), np.int64), cells)
 
     def _add_to_many(self, groups: Ints, cells: Ints) -> None:
@@ -135,10 +140,8 @@ def summarise(grid: Grid, depth: int, values: Floats, lengths: Ints | None = Non
     huge = np.flatnonzero(lengths >= INT64_ROWS)
     marks = np.searchsorted(stop, np.arange(0, len(values), 4 * CHUNK))
     edges = np.unique(np.concatenate(([0, len(lengths)], marks, huge, huge + 1)))
-    parts = [
-        _of_run(grid, depth, values[stop[begin] - lengths[begin] : stop[end - 1]], lengths[begin:end])
-        for begin, end in itertools.pairwise(edges)
-    ] or [Summary.of_counts(lengths)]
+    runs = [(values[stop[i] - lengths[i] : stop[j - 1]], lengths[i:j]) for i, j in itertools.pairwise(edges)]
+    parts = threads.each(lambda run: _of_run(grid, depth, *run), runs, len(values)) or [Summary.of_counts(lengths)]
     count, total, at_anchor, ends = (
         np.concatenate([getattr(part, name) for part in parts]) for name in ("count", "total", "at_anchor", "ends")
     )

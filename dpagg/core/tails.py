@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
+from dpagg.core import threads
 from dpagg.core.grid import Ints
 from dpagg.core.summary import ranges
 
@@ -28,16 +29,21 @@ def ends(cells: Ints, lengths: Ints, depth: int) -> Ints:
     kinds = np.where(held > 0, np.searchsorted(WIDTHS, lengths), -1)
     for group in np.flatnonzero(kinds == len(WIDTHS)):
         result[out[group] : out[group] + held[group]] = _of_large(cells[start[group] :][: lengths[group]], depth)
+
+    def fill(piece: tuple[Ints, int]) -> None:
+        some, width = piece
+        length, column = lengths[some, None], np.arange(width)
+        rows = cells.take(start[some, None] + column, mode="clip")
+        np.putmask(rows, column >= length, np.iinfo(np.int64).max)
+        rows.sort(axis=1)
+        wanted = (column < length) & ((column < depth) | (column >= length - depth))
+        result[ranges(out[some], held[some])] = rows[wanted]
+
+    pieces = []
     for kind in np.flatnonzero(np.bincount(kinds + 1)[1 : len(WIDTHS) + 1]):
         members, width = np.flatnonzero(kinds == kind), int(WIDTHS[kind])
-        for begin in range(0, len(members), step := max(CHUNK // width, 1)):
-            some = members[begin : begin + step]
-            length, column = lengths[some, None], np.arange(width)
-            rows = cells.take(start[some, None] + column, mode="clip")
-            np.putmask(rows, column >= length, np.iinfo(np.int64).max)
-            rows.sort(axis=1)
-            wanted = (column < length) & ((column < depth) | (column >= length - depth))
-            result[ranges(out[some], held[some])] = rows[wanted]
+        pieces += [(members[begin : begin + CHUNK // width], width) for begin in range(0, len(members), CHUNK // width)]
+    threads.each(fill, pieces, len(cells))
     return result
 
 

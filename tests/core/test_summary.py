@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from reference import as_lists, summary_of
 
-from dpagg.core import accumulator, tails
+from dpagg.core import accumulator, tails, threads
 from dpagg.core.accumulator import Accumulator, summarise
 from dpagg.core.grid import Grid
 
@@ -58,6 +58,8 @@ def test_every_way_of_summarising_gives_what_sorting_gives(seed, monkeypatch):
     monkeypatch.setattr(accumulator, "CHUNK", int(rng.choice([50, 700, 2**16])))
     monkeypatch.setattr(accumulator, "INT64_ROWS", int(rng.choice([500, 2**20])))
     monkeypatch.setattr(tails, "WIDTHS", tails.WIDTHS[: rng.choice([3, 99])])
+    monkeypatch.setattr(tails, "LARGE", int(rng.choice([0, 2048])))
+    monkeypatch.setattr(threads, "MIN_ROWS", int(rng.choice([0, 2**21])))
     groups, values, size = random_rows(rng)
     depth = int(rng.choice([0, 1, 5, 71]))
     expected = by_sorting(groups, values, size, depth)
