@@ -43,6 +43,8 @@ def protect(
     policy = Policy.checked(table, keys, private_keys, unit, max_groups, public_tables)
     if epsilon is None and delta is not None:
         raise ArgumentError("delta is part of a budget, so give epsilon too.")
+    if epsilon is not None and policy.private_keys and not delta:
+        raise ArgumentError("private_keys spends delta, so the budget needs some: add, say, delta=1e-6.")
     budget = None if epsilon is None else checked_budget(epsilon, None, delta or 0)
     protected: Any
     if isinstance(source, pl.DataFrame | pl.LazyFrame):

@@ -96,7 +96,7 @@ class Desk:
                     self.ledger._charge(self._bill(statement, list(statement.known), None), dry_run=True)
                 execution.statement = statement
             if not is_numeric:
-                raise not_numeric(name, "text, a date or a nested type", "TRY_CAST(x AS DOUBLE)")
+                raise not_numeric(name, "text, a date or a nested type", "duckdb")
             given = zip((*kind.parameters, *kind.options), map(from_text, texts), strict=True)
             execution.tickets.append(Ticket(Call.of(name, **dict(given))))
             if len(execution.tickets) >= execution.statement.sites:

@@ -76,7 +76,7 @@ class Account:
                 raise BudgetExceededError(
                     f"{self.name} has {symbol} {figure(cap - min(used, cap))} left of its budget of "
                     f"{figure(cap)}, and this query needs {figure(amount)}. Lower {name}, or raise the "
-                    "budget with set_budget."
+                    f"budget with set_budget(table, {budget.measure}=..., delta=...)."
                 )
 
     def balance(self) -> Balance:

@@ -26,7 +26,7 @@ def budget_section(name: str, balance: Balance, events: Sequence[Event] = ()) ->
         (
             f"{event.time:%Y-%m-%d %H:%M} UTC",
             f"{symbol} {figure(_cost(event, balance))}",
-            shortened(event.query or event.description),
+            shortened(_label(event)),
         )
         for event in reversed(events)
         if event.kind == "release"
@@ -42,3 +42,8 @@ def spending(name: str, balance: Balance, events: Sequence[Event]) -> Spending:
 
 def _cost(event: Event, balance: Balance) -> float:
     return float(getattr(event, balance.measure))
+
+
+def _label(event: Event) -> str:
+    """The SQL that DuckDB's relation API writes is of no use to a reader."""
+    return event.query if event.query and "__duckdb_" not in event.query else event.description

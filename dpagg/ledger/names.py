@@ -33,7 +33,7 @@ def account_name(table: TableName) -> str:
         return file_account(os.fspath(table))
     if not isinstance(table, str) or not table.strip():
         raise ArgumentError(f"A table is named by text, such as 'people', not by {type(table).__name__}.")
-    return file_account(table) if is_file_name(table) else table_account(*name_parts(table)[-2:])
+    return file_account(table) if is_file_name(table) else table_account(*name_parts(table.strip())[-2:])
 
 
 def name_parts(name: str) -> list[str]:

@@ -64,7 +64,7 @@ def find_release(token: str) -> Release:
 
 def check_type(call: Call, dtype: Any) -> None:
     if not (call.aggregate.counts or dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)):
-        raise not_numeric(call.aggregate.name, dtype.base_type(), ".cast(pl.Float64, strict=False)")
+        raise not_numeric(call.aggregate.name, dtype.base_type(), "polars")
 
 
 def expression(call: Call, value: pl.Expr | None, table: TableName | None, ledger: LedgerLike | None) -> pl.Expr:

@@ -1,7 +1,9 @@
 """Polars expressions as JSON trees, which can be read and rewritten. Polars has no other way to do both."""
 
 import io
+import itertools
 import json
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -11,15 +13,19 @@ import polars as pl
 from dpagg.errors import UnsupportedQueryError
 
 Tree = Any
+MAX_DEPTH = 100
 
 
 def to_tree(expression: pl.Expr) -> Tree:
     try:
-        return json.loads(expression.meta.serialize(format="json"))
-    except RecursionError:
-        raise UnsupportedQueryError("The expression is nested too deeply. Build it in several steps.") from None
+        text = expression.meta.serialize(format="json")
     except pl.exceptions.PolarsError:
         raise python_function() from None
+    # Each level of an expression is two of braces.
+    brackets = re.findall(r"[{}]", re.sub(r'"(?:[^"\\]|\\.)*"', "", text))
+    if max(itertools.accumulate(1 if each == "{" else -1 for each in brackets), default=0) > 2 * MAX_DEPTH + 10:
+        raise UnsupportedQueryError(f"The expression is more than {MAX_DEPTH} levels deep. Build it in several steps.")
+    return json.loads(text)
 
 
 def from_tree(tree: Tree) -> pl.Expr:

@@ -18,11 +18,21 @@ def is_numeric(kind: Any) -> bool:
     return any(test(kind) for test in tests)
 
 
-def not_numeric(name: str, kind: object, cast: str) -> ArgumentError:
+# For each source of values: how to tell its file reader, and how to convert.
+_FIXES = {
+    "duckdb": ("read_csv(..., decimal_separator = ',', nullstr = ['', 'n/a'])", "TRY_CAST(x AS DOUBLE)"),
+    "spark": ("option('nullValue', 'n/a')", "TRY_CAST(x AS DOUBLE)"),
+    "polars": ("scan_csv(..., decimal_comma=True, null_values=['n/a'])", ".cast(pl.Float64, strict=False)"),
+    "array": ("pandas.read_csv(..., decimal=',', na_values=['n/a'])", "a cast to float"),
+}
+
+
+def not_numeric(name: str, kind: object, source: str) -> ArgumentError:
+    reader, cast = _FIXES[source]
     return ArgumentError(
         f"dp_{name} needs numbers or booleans, but its column is {kind}. A file's column is read as text when it has "
-        "cells such as 'n/a', decimal commas or thousands separators: tell the reader about those. Otherwise convert "
-        f"it with {cast}, which skips whatever is not a number."
+        f"cells such as 'n/a', decimal commas or thousands separators: tell the reader, as in {reader}. If the text "
+        f"is plain numbers, use {cast}; beware that cells such as 12,5 would then be skipped without a word."
     )
 
 

@@ -42,7 +42,7 @@ def query_card(query: Query) -> Card:
 
 
 def _plan_rows(policy: Policy, plan: Plan) -> Iterator[tuple[str, str]]:
-    yield "Protects", _who(policy, plan.parts)
+    yield "Protects", _who(policy, plan.parts, may_cut=bool(plan.keys))
     for key in plan.keys:
         if key.values is not None:
             yield "Groups", f"{key.name}: public keys, {len(key.values):,} in all. Rows with other values are dropped."
@@ -56,8 +56,9 @@ def _plan_rows(policy: Policy, plan: Plan) -> Iterator[tuple[str, str]]:
         yield "Releases", f"{call} for {call.aggregate.cost}"
 
 
-def _who(policy: Policy, parts: int) -> str:
+def _who(policy: Policy, parts: int, may_cut: bool = True) -> str:
     if policy.unit is None:
         return "each row"
     groups = "one group" if parts == 1 else f"up to {parts} groups, which share eps"
-    return f"each person, identified by {policy.unit}, who counts in {groups}"
+    cut = ". Their rows in any further groups are dropped, which lowers totals: see max_groups" * may_cut
+    return f"each person, identified by {policy.unit}, who counts in {groups}{cut}"

@@ -14,8 +14,6 @@ from dpagg.core.grid import Floats
 from dpagg.errors import ArgumentError
 from dpagg.query.columns import is_numeric, not_numeric, numbers
 
-_CAST = "a cast to float, such as pandas.to_numeric(x, errors='coerce')"
-
 
 def read_array(x: Any, aggregate: Aggregate) -> Floats:
     one_column = isinstance(x, Iterable) or hasattr(x, "__array__")
@@ -30,7 +28,7 @@ def read_array(x: Any, aggregate: Aggregate) -> Floats:
     if column is None:
         return np.array([_number(value, aggregate) for value in x], np.float64)
     if not (aggregate.counts or is_numeric(column.type)):
-        raise not_numeric(aggregate.name, "text, a date or a nested type", _CAST)
+        raise not_numeric(aggregate.name, "text, a date or a nested type", "array")
     return numbers(column, counts=aggregate.counts)
 
 
@@ -52,7 +50,7 @@ def _number(value: object, aggregate: Aggregate) -> float:
     if not isinstance(value, Real | Decimal | np.bool_):
         if aggregate.counts:
             return 0.0
-        raise not_numeric(aggregate.name, "text, a date or a nested type", _CAST)
+        raise not_numeric(aggregate.name, "text, a date or a nested type", "array")
     try:
         number = float(value)
     except OverflowError:

@@ -62,6 +62,7 @@ def make_key(policy: Policy, names: Sequence[str], kind: Any, by_type: Any = Non
             f"The values of the key {names[0]} could show that one person is in the data. Either list them, with "
             f"protect(..., public_keys={{{names[0]!r}: [...]}}), or pay to choose them privately, with "
             "protect(..., private_keys=(0.5, 1e-7))."
+            + (f" public_keys now lists only {', '.join(policy.public_keys)}." if policy.public_keys else "")
         )
     return Key(names[0], kind, None)
 
@@ -82,6 +83,8 @@ def _distinct(name: str, arrays: Sequence[Any], kind: Any) -> Any:
 
 
 def _cast(array: Any, kind: Any) -> Any:
+    if pa.types.is_temporal(kind) and pa.types.is_integer(array.type):
+        raise pa.ArrowInvalid("a number is not a date. List dates, or group by a number such as year(...).")
     through_text = pa.types.is_decimal(kind) and not pa.types.is_null(array.type)
     return (array.cast(pa.string()) if through_text else array).cast(kind)
 

@@ -41,7 +41,7 @@ def test_a_new_budget_never_resets_spending(ledger):
     ]
 
 
-@pytest.mark.parametrize("name", ["People", "main.people", '"People"', "hr.main.PEOPLE", "temp.people"])
+@pytest.mark.parametrize("name", ["People", "main.people", '"People"', "hr.main.PEOPLE", "temp.people", "people "])
 def test_spellings_of_a_table_share_an_account(ledger, name):
     spend(ledger, 1, name)
     assert ledger.balance("people").spent == 1

@@ -58,8 +58,7 @@ ACCEPTED = [
     f"SELECT yearly({M}), geomean(income + 1) FROM people GROUP BY state",
     f"SELECT state FROM people GROUP BY state HAVING {M} > 0",
     f"SELECT state FROM people GROUP BY state ORDER BY {M}",
-    f"SELECT {M} IN (1, 2, 3, 4, 5, 6, 7, 8) FROM people GROUP BY state",
-    f"SELECT {M} IN (1, 2) FROM people GROUP BY state",
+    f"SELECT m IN (1, 2) FROM ({BY_STATE})",
     f"SELECT coalesce({M}, 0) FROM people GROUP BY state",
     f"SELECT DISTINCT round({M} / (SELECT sum(n) FROM states), 3) FROM people GROUP BY state",
     f"SELECT DISTINCT {M} FROM people GROUP BY state",
@@ -103,7 +102,7 @@ def test_accepted(con, ledger, draws, query):
         f"SELECT {M} BETWEEN -1 AND 1e9 FROM people GROUP BY state",
         f"SELECT state FROM people GROUP BY state HAVING {M} BETWEEN -1 AND 1e9",
         f"SELECT CASE {M} WHEN -1 THEN 1 WHEN -2 THEN 2 END FROM people GROUP BY state",
-        f"SELECT {M} // 1, {M} IS NULL, greatest({M}, 1), [{M}], {M} NOT IN (1, 2) FROM people GROUP BY state",
+        f"SELECT {M} // 1, {M} IS NULL, greatest({M}, 1), [{M}] FROM people GROUP BY state",
         f"SELECT {M} IN (SELECT range FROM range(5000)) FROM people GROUP BY state",
         f"SELECT {M} > ANY (SELECT range FROM range(5000)) FROM people GROUP BY state",
         f"SELECT {M} / sum({M}) OVER (), lag({M}) OVER (ORDER BY state) FROM people GROUP BY state",
@@ -199,6 +198,7 @@ REFUSED = [
     ("SELECT (SELECT m FROM means WHERE state = name) FROM states", "correlated"),
     ("FROM states WHERE EXISTS (FROM means WHERE m > n)", "correlated"),
     (f"SELECT {M} > ANY (FROM range(5000)) FROM people", "ANY"),
+    (f"SELECT {M} IN (1, 2) FROM people", "or IN"),
     (over("(SELECT ranked(income) AS income FROM people)"), "ranked"),
     (over("(SELECT cbrt(income) AS income FROM people)"), "cbrt"),
     (over("(SELECT jitter(income) AS income FROM people)"), "jitter"),
@@ -300,3 +300,8 @@ def test_hugeint(con):
 def test_rows_are_counted_with_a_constant(con):
     assert con.execute("SELECT dp_count(1, 100) FROM people GROUP BY state").fetchall() == [(1000,)] * 3
     assert con.execute("SELECT dp_count(1, 100) FROM people WHERE false").fetchall() == [(0,)]
+
+
+def test_a_misspelt_column_is_named(con):
+    with pytest.raises(duckdb.BinderException, match='"incme" not found'):
+        con.execute(of("incme"))

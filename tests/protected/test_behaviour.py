@@ -193,6 +193,7 @@ def test_text_is_refused_by_type_for_free(protect, ledger):
         ({"max_groups": 2}, "needs unit="),
         ({"unit": "g", "max_groups": 0}, "at least 1"),
         ({"unit": "g", "max_groups": 2**63}, "at most 10,000,000"),
+        ({"private_keys": (0.5, 1e-7)}, "add, say, delta"),
         ({"private_keys": 0.5}, "a pair"),
         ({"private_keys": (0.5, 0)}, "above 0"),
         ({"public_keys": ["g"]}, "must map"),
@@ -240,3 +241,8 @@ def test_a_protected_table_shows_its_policy_and_never_its_data(protect):
     assert "<script>" not in html
     assert "&lt;b&gt;" in html
     assert not any(hint in text + html for hint in ("secret", "4321", "4,321", "98765"))
+
+
+def test_years_are_not_taken_for_timestamps(protect):
+    with pytest.raises(dpagg.ArgumentError, match="a number is not a date"):
+        protect({"g": [datetime.datetime(2021, 1, 1)]}, public_keys={"g": [2021]}).run(ROWS, keys=["g"])

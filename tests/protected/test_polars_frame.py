@@ -160,3 +160,9 @@ def test_a_selector_passes_over_the_keys(people, ledger):
     result = people.select("x", "y", half=pl.lit(1)).group_by("half").agg(pl.all().dp.count(1000)).collect()
     assert result.row(1, named=True) == {"half": 1, "x": 300, "y": 300, "id": 300}
     assert ledger.balance("people").spent == 3000
+
+
+def test_depth_is_limited(people):
+    assert people.filter(sum([X] * 90) > 0).select(N).collect().item() == 300
+    with pytest.raises(dpagg.UnsupportedQueryError, match="100 levels"):
+        people.filter(sum([X] * 400) > 0)

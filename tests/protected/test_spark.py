@@ -97,6 +97,7 @@ def test_an_error_in_a_view_is_replaced(spark, people, ledger):
         (f"SELECT {N} FROM people WHERE monotonically_increasing_id() < 5", "monotonically"),
         (f"SELECT {N}, java_method('java.lang.Math', 'abs', 1) FROM people", "java_method"),
         (f"SELECT {N} FROM people WHERE mine(s) = 'a'", "mine"),
+        (f"SELECT {N} FROM people WHERE age > 'ten'", "is not valid"),
         (f"SELECT {N} FROM people TABLESAMPLE (5 ROWS)", "sample"),
         (f"SELECT {N} FROM people GROUP BY state WITH ROLLUP", "ROLLUP"),
         (f"SELECT {N} FROM people GROUP BY state COLLATE UTF8_LCASE", "collation"),

@@ -16,7 +16,7 @@ from dpagg.query.sql.engine import Column, Engine, guard_condition
 from dpagg.query.sql.names import Names
 from dpagg.query.sql.rowwise import is_aggregated, is_constant
 from dpagg.query.sql.source import Source
-from dpagg.query.sql.syntax import excerpt
+from dpagg.query.sql.syntax import excerpt, over_same_rows
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,7 @@ def plan_block(select: exp.Select, sites: list[Site], source: Source, engine: En
     level = source.rewrite_from(select)
     if level is None:
         raise UnsupportedQueryError(f"Each dp_ call must read {policy.table}. Use avg() or count() on a public table.")
-    rows = exp.Select(expressions=[exp.Star()], from_=select.args["from_"].copy())
-    rows.set("joins", [join.copy() for join in select.args.get("joins") or []])
+    rows = over_same_rows(select, [exp.Star()])
     names = Names(select, [column.name for column in engine.columns(rows)])
     if where := select.args.get("where"):
         rows.set("where", exp.Where(this=guard_condition(names.resolved(where.this), engine)))
@@ -53,7 +52,7 @@ def plan_block(select: exp.Select, sites: list[Site], source: Source, engine: En
     for call, place in calls:
         if not (call.aggregate.counts or columns[f"v{place}"].numeric):
             kind = "an enum" if columns[f"v{place}"].enum else columns[f"v{place}"].type.partition("(")[0]
-            raise not_numeric(call.aggregate.name, kind, "TRY_CAST(x AS DOUBLE)")
+            raise not_numeric(call.aggregate.name, kind, engine.dialect)
     for name, what in [*((f"k{p}", excerpt(key)) for p, key in enumerate(keys)), ("u", policy.unit)]:
         if what and engine.is_collated(rows, name):
             raise UnsupportedQueryError(

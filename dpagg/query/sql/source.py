@@ -6,6 +6,7 @@ from typing import Any
 from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
+from dpagg.query.sql.constants import check_constants
 from dpagg.query.sql.engine import Engine, guard_condition
 from dpagg.query.sql.joins import check_join_kinds, guard_joins, join_items
 from dpagg.query.sql.rowwise import check_clauses, check_step, not_a_table
@@ -29,6 +30,7 @@ class Source:
             check_join_kinds(select, private)
         levels = [self._rewrite(item) for item in items]
         self.must_be_empty += guard_joins(select, private, self._engine)
+        check_constants(select, self._engine)
         return next((level for level in levels if level is not None), None)
 
     def unit_name(self, level: int) -> str:

@@ -39,7 +39,7 @@ def check_statement(text: str, catalog: Catalog, binds: Callable[[str], bool]) -
         accounts = []
         for select, its_sites in by_select(sites):
             _check_runs_once(select, catalog.dialect, binds)
-            _check_not_compared_with_subquery(select)
+            _check_not_compared_with_many(select)
             check_block(select, its_sites)
             accounts.append(trace(from_item(select)))
     if len({frozenset(each.always) for each in accounts}) > 1:
@@ -104,13 +104,13 @@ def _check_runs_once(select: exp.Select, dialect: str, binds: Callable[[str], bo
                 )
 
 
-def _check_not_compared_with_subquery(select: exp.Select) -> None:
+def _check_not_compared_with_many(select: exp.Select) -> None:
     """DuckDB may evaluate the left side of such a comparison more than once."""
     for node in own_nodes(select):
         quantified = isinstance(node.args.get("expression"), exp.Any | exp.All)
-        if (quantified or (isinstance(node, exp.In) and node.args.get("query"))) and find_sites(node.this):
+        if (quantified or isinstance(node, exp.In)) and find_sites(node.this):
             raise UnsupportedQueryError(
-                "A dp_ call compared with ANY, ALL or IN (SELECT ...) could be drawn twice. Compare in an outer query."
+                "A dp_ call compared with ANY, ALL or IN could be drawn twice. Compare in an outer query."
             )
 
 

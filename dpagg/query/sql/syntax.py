@@ -164,3 +164,9 @@ def clauses(node: exp.Expr) -> set[str]:
 
 def select_all(source: exp.Expr) -> exp.Select:
     return exp.Select(expressions=[exp.Star()], from_=exp.From(this=source))
+
+
+def over_same_rows(select: exp.Expr, items: list[exp.Expr]) -> exp.Select:
+    """These items, from a copy of the SELECT's FROM and joins."""
+    joins = [join.copy() for join in select.args.get("joins") or []]
+    return exp.Select(expressions=items, from_=select.args["from_"].copy(), joins=joins)
