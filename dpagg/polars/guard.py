@@ -9,7 +9,7 @@ import polars as pl
 
 from dpagg.errors import UnsupportedQueryError
 from dpagg.polars.rowwise import row_wise
-from dpagg.polars.tree import Tree, from_tree, split, to_tree
+from dpagg.polars.tree import Tree, from_tree, split, tags, to_tree
 
 _OPERANDS = {
     "BinaryExpr": ("left", "right"),
@@ -18,6 +18,7 @@ _OPERANDS = {
     "RenameAlias": ("expr",),
     "Function": (),
 }
+_PLAIN = (pl.Float32, pl.Float64, pl.Boolean, pl.String)
 _ORDER = ("Lt", "LtEq", "Gt", "GtEq")
 
 
@@ -32,7 +33,7 @@ def guarded(expression: pl.Expr, schema: pl.Schema) -> pl.Expr:
     """The expression, checked to be row-wise, and tried on a made-up row so that type errors cost nothing."""
     expression = row_wise(expression)
     tree = to_tree(expression)
-    if (safe := _safe(tree, pl.LazyFrame(schema=schema))) != tree:
+    if _has_risky_types(expression, tree, schema) and (safe := _safe(tree, pl.LazyFrame(schema=schema))) != tree:
         expression = from_tree(safe)
     rehearse([expression], schema)
     return expression
@@ -54,6 +55,12 @@ def _sample(dtype: Any) -> pl.Series:
     with suppress(pl.exceptions.PolarsError):
         return pl.Series([dtype.categories.first() if isinstance(dtype, pl.Enum) else 1]).cast(dtype)
     return pl.Series([None], dtype=dtype)
+
+
+def _has_risky_types(expression: pl.Expr, tree: Tree, schema: pl.Schema) -> bool:
+    columns = schema.names() if "Selector" in tags(tree) else expression.meta.root_names()
+    plain = (schema[name].is_integer() or schema[name] in _PLAIN for name in columns if name in schema)
+    return not all(plain) or bool(re.search("Decimal|Date|Enum|List|Array|Struct|Binary'", str(tree)))
 
 
 def _safe(tree: Tree, empty: pl.LazyFrame) -> Tree:
@@ -119,7 +126,7 @@ def _within_digits(operation: str, operands: list[Tree], types: list[list[Any]])
     divides = operation.endswith(("Divide", "Modulus"))
     digits = 36 - max(scales)  # before the point
     digits = digits // 2 if operation == "Multiply" else digits - scales[-1] if divides else digits
-    if digits < 1:
+    if digits < 12:  # ordinary values would become null
         raise UnsupportedQueryError("These decimals have too many places to compute on safely. Cast them to Float64.")
     safe = []
     for place, (operand, dtypes, scale) in enumerate(zip(operands, types, scales, strict=True)):

@@ -35,8 +35,8 @@ def from_tree(tree: Tree) -> pl.Expr:
         if _floats(to_tree(expression)) == _floats(tree):
             return expression
     raise UnsupportedQueryError(
-        "dpagg has to rewrite this expression, and cannot do so without changing a constant in it, such as inf "
-        "or NaN. Use is_finite or is_nan, and write strict=False in each cast."
+        "dpagg has to rewrite this expression so that it cannot raise, and cannot do so if it holds inf or NaN, or is "
+        "over 50 levels deep. Use is_finite or is_nan, or build it in several steps."
     )
 
 
