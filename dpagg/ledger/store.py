@@ -72,7 +72,7 @@ class Store:
                 yield self._memory
             return
         address = f"{self.path.as_uri()}?mode=rw"  # never creates: a lost file must not become a new budget
-        with closing(sqlite3.connect(address, LOCK_SECONDS, isolation_level=None, uri=True)) as db:
+        with closing(sqlite3.connect(address, timeout=LOCK_SECONDS, isolation_level=None, uri=True)) as db:
             db.execute("PRAGMA synchronous = EXTRA")
             db.execute("PRAGMA fullfsync = ON")
             yield db
