@@ -9,6 +9,7 @@ from densities import LOG_DZ, Z, cdf, log_density
 from scipy import special, stats
 
 import dpagg
+from dpagg.core.aggregates import Call
 from dpagg.core.noise import NOISES, calibrate
 from dpagg.core.noise.gaussian import Gaussian
 from dpagg.core.sensitivity import Statistic
@@ -103,3 +104,13 @@ def test_defaults_are_feasible_and_the_limit_is_named(name, eps):
 def test_an_infeasible_delta_is_refused(name, delta):
     with pytest.raises(dpagg.ArgumentError, match="needs a delta above 0 and below"):
         dpagg.trimmed_mean([1], 1, 0, 9, noise=name, delta=delta)
+
+
+@pytest.mark.parametrize("name", NOISES)
+def test_each_of_a_persons_groups_gets_its_share_of_eps_and_delta(name):
+    delta = 3e-6 if NOISES[name].max_delta else 0
+    call = Call.of("trimmed_mean", eps=3, a=0, b=1, noise=name, delta=delta)
+    split = call.split(3)
+    assert split.cost == call.aggregate.cost
+    assert 1 - 1e-9 < split.noise.eps <= 1
+    assert split.noise.delta == pytest.approx(delta / 3, rel=1e-9)

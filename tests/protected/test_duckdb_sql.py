@@ -318,3 +318,12 @@ def test_calls_that_differ_only_once_eps_is_split_are_not_merged(con, ledger):
         "SELECT dp_trimmed_mean(age, 1, 0, 99, trim := 70), dp_trimmed_mean(age, 1, 0, 99) FROM people GROUP BY state"
     )
     assert ledger.balance("people").spent == 2
+
+
+def test_an_error_late_in_the_stream_is_not_taken_for_its_end(con):
+    con.execute(
+        """CREATE TABLE long AS SELECT if(range = 999_999, 'secret', '1') AS s FROM range(1_000_000);
+           CREATE VIEW late AS SELECT s::INT AS x FROM long"""
+    )
+    with pytest.raises(dpagg.DPError, match="withheld"):
+        dpagg.protect(con, "late").sql("SELECT dp_count(x, 1) FROM late")
