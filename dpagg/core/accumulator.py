@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from dpagg.core import tails, threads
 from dpagg.core.grid import Floats, Grid, Ints
-from dpagg.core.summary import INT64_ROWS, Summary, exact
+from dpagg.core.summary import INT64_ROWS, LIMB, Summary, from_limbs, to_limbs
 
 CHUNK = 2**16  # rows at a time, so that temporaries stay in cache
-LIMB = 32
 
 
 class Accumulator:
@@ -56,14 +55,15 @@ class Accumulator:
         self._grow(size)
         np.add.at(self._count, groups, summary.count)
         np.add.at(self._at_anchor, groups, summary.at_anchor)
-        np.add.at(self._low_sum, groups, (summary.total & (2**LIMB - 1)).astype(np.int64))
-        np.add.at(self._high_sum, groups, (summary.total >> LIMB).astype(np.int64))
+        high, low = to_limbs(summary.total)
+        np.add.at(self._high_sum, groups, high)
+        np.add.at(self._low_sum, groups, low)
         self._carry()
         self._hold(np.repeat(groups, summary.held), summary.ends)
 
     def summary(self, size: int) -> Summary:
         self._grow(size)
-        total = (exact(self._high_sum, self._count) << LIMB) + self._low_sum
+        total = from_limbs(self._high_sum, self._low_sum, self._count)
         return Summary(self._depth, self._count.copy(), total, self._at_anchor.copy(), self._ends())
 
     def _add_to_first(self, cells: Ints) -> None:

@@ -12,6 +12,7 @@ from dpagg.core.grid import BITS, Ints
 # Exact integers: int64 where that leaves room for a few more additions, and Python's own otherwise.
 Exact = NDArray[Any]
 INT64_ROWS = 2**20
+LIMB = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,6 +97,16 @@ class Summary:
 def exact(numbers: Exact, count: Ints) -> Exact:
     """The numbers, in a type that cannot overflow on sums of `count` cells."""
     return numbers.astype(np.int64 if count.max(initial=0) < INT64_ROWS else object, copy=False)
+
+
+def to_limbs(total: Exact) -> tuple[Ints, Ints]:
+    """Exact sums as a high and a low word, each of which can be added up in 64 bits."""
+    return (total >> LIMB).astype(np.int64), (total & (2**LIMB - 1)).astype(np.int64)
+
+
+def from_limbs(high: Ints, low: Ints, count: Ints) -> Exact:
+    total: Exact = (exact(high, count) << LIMB) + low
+    return total
 
 
 def ranges(start: Ints, length: Ints) -> Ints:

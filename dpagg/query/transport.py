@@ -7,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dpagg.core.summary import Summary, exact
+from dpagg.core.summary import Summary, from_limbs, to_limbs
 from dpagg.query.plan import Plan
 from dpagg.query.summaries import Summaries, Tally, gathered, summarise_rows
 
-LIMB = 32
 BATCH_CELLS = 2**22
 _NUMBERS = ("count", "high", "low", "anchor")
 
@@ -38,7 +37,7 @@ def receive(plan: Plan, batches: Iterable[Any]) -> Summaries:
         for place, aggregate in enumerate(plan.aggregates):
             count, high, low, anchor = (np.asarray(rows[f"{name}{place}"]) for name in _NUMBERS)
             ends = np.asarray(pc.list_flatten(rows[f"ends{place}"]), np.int64)
-            by_call.append(Summary(aggregate.depth, count, (exact(high, count) << LIMB) + low, anchor, ends))
+            by_call.append(Summary(aggregate.depth, count, from_limbs(high, low, count), anchor, ends))
         tally.merge(
             Summaries([rows[f"k{place}"] for place in range(len(plan.keys))], np.asarray(rows["size"]), by_call)
         )
@@ -50,7 +49,6 @@ def _batches(plan: Plan, found: Summaries) -> Iterator[Any]:
     for begin in range(0, len(found.sizes), step):
         columns = [column[begin : begin + step] for column in (*found.keys, found.sizes)]
         for part in (each.slice(begin, begin + step) for each in found.by_call):
-            limbs = [limb.astype(np.int64) for limb in (part.total >> LIMB, part.total & (2**LIMB - 1))]
             ends = pa.ListArray.from_arrays(np.append(0, part.stop).astype(np.int32), part.ends)
-            columns += [part.count, *limbs, part.at_anchor, ends]
+            columns += [part.count, *to_limbs(part.total), part.at_anchor, ends]
         yield pa.record_batch(columns, schema=schema(plan))

@@ -12,7 +12,7 @@ from sqlglot import exp
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.calls import is_dp_call
 from dpagg.query.sql.catalog import Catalog, Kind, View
-from dpagg.query.sql.syntax import MAX_DEPTH, clauses, fold, parse, too_deep
+from dpagg.query.sql.syntax import MAX_DEPTH, clauses, fold, parse, select_all, too_deep
 
 MAX_NODES = 1_000_000
 OPERATORS = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.IntDiv, exp.Mod, exp.Neg, exp.DPipe)
@@ -115,7 +115,7 @@ class _Expander:
         self.run(body, scope, depth + 1)
         if columns:
             subquery.set("alias", exp.TableAlias(this=table.this.copy(), columns=[c.copy() for c in columns]))
-            subquery = exp.Subquery(this=exp.select("*").from_(subquery, copy=False))
+            subquery = exp.Subquery(this=select_all(subquery))
         for key, value in table.args.items():
             if value and key not in ("this", "db", "catalog"):
                 subquery.set(key, value)

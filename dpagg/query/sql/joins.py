@@ -7,7 +7,7 @@ from sqlglot import exp
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.engine import Engine, guard_condition
 from dpagg.query.sql.rowwise import check_expression, from_item
-from dpagg.query.sql.syntax import clauses, excerpt, fold, select_all
+from dpagg.query.sql.syntax import clauses, excerpt, fold, over_same_rows, select_all
 
 
 def _refusal(problem: str) -> UnsupportedQueryError:
@@ -43,8 +43,8 @@ def guard_joins(select: exp.Expr, private: list[bool], engine: Engine[Any]) -> l
     duplicates: list[tuple[exp.Expr, str]] = []
     joins = select.args.get("joins") or []
     for place, join in enumerate(joins):
-        before = select_all(from_item(select).copy())  # type: ignore[union-attr]
-        before.set("joins", [each.copy() for each in joins[:place]])
+        before = over_same_rows(select, [exp.Star()])
+        before.set("joins", before.args["joins"][:place])
         rest, public = before, select_all(join.this.copy())
         if private[place + 1]:
             rest, public = public, rest

@@ -14,7 +14,7 @@ from dpagg.query.sql.calls import Site, by_select, find_sites, literal
 from dpagg.query.sql.catalog import Catalog
 from dpagg.query.sql.expand import expand
 from dpagg.query.sql.rowwise import check_block, expands_columns, from_item, trace
-from dpagg.query.sql.syntax import deep_stack, own_nodes, parse, render
+from dpagg.query.sql.syntax import deep_stack, own_nodes, parse, render, select_all
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def _query_of(statement: exp.Expr) -> exp.Expr:
     elif isinstance(statement, exp.Set) and len(statement.expressions) == 1:
         query = exp.select(statement.expressions[0].this.expression)
     if isinstance(query, exp.Table):
-        query = exp.select("*").from_(query)
+        query = select_all(query)
     if not isinstance(query, exp.Query | exp.Values | exp.Pivot):
         word = statement.name if isinstance(statement, exp.Command) else statement.key
         raise UnsupportedQueryError(
@@ -73,7 +73,7 @@ def _query_of(statement: exp.Expr) -> exp.Expr:
             "Run the SELECT itself, with parameters if you need them."
         )
     if query is not statement and statement.args.get("with_"):
-        query = exp.select("*").from_(exp.Subquery(this=query))
+        query = select_all(exp.Subquery(this=query))
         query.set("with_", statement.args["with_"])
     return query
 
@@ -96,7 +96,7 @@ def _check_runs_once(select: exp.Select, dialect: str, binds: Callable[[str], bo
         in_from = isinstance(node.parent, exp.From | exp.Subquery | exp.SetOperation | None)
         if isinstance(node, exp.Query) and not in_from and "view" not in node.meta:
             written = node.transform(_as_written)
-            alone = exp.select("*").from_(written if isinstance(written, exp.Subquery) else exp.Subquery(this=written))
+            alone = select_all(written if isinstance(written, exp.Subquery) else exp.Subquery(this=written))
             if not binds(render(alone, dialect)):
                 raise UnsupportedQueryError(
                     "A dp_ call in a correlated subquery would be drawn once for each outer row. Use GROUP BY in a "
