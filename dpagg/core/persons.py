@@ -26,8 +26,11 @@ class PersonValues:
         present = ~np.isnan(values)
         with np.errstate(all="ignore"):  # a warning would depend on the data
             cells = np.rint(np.clip(values[present] / self._step, -FAR, FAR)).astype(np.int64)
-        for column, amounts in zip(self._sums, (1, cells >> LIMB, cells & (2**LIMB - 1)), strict=True):
-            np.add.at(column, pairs[present], amounts)
+        count, high, low = self._sums
+        pairs = pairs[present]
+        np.add.at(count, pairs, 1)
+        np.add.at(high, pairs, cells >> LIMB)
+        np.add.at(low, pairs, cells & (2**LIMB - 1))
 
     def values(self) -> Floats:
         """NaN for a pair with no value."""
