@@ -12,7 +12,6 @@ EPS, RUNS, EVENTS = 2, 50_000, 200
 RISK = 1e-8 / (8 * EVENTS)
 
 # (the call, the rows that both data sets have, the row that only one has, the overspending that it catches)
-# The steps of a sum or a mean do not all reach their worst on one pair, so it takes more to catch those.
 CASES = {
     "trimmed: constant data": ("dp_trimmed_mean(x, {}, 0, 100, trim := 0)", [50] * 20, 100, 2),
     "trimmed: the trim's edge": ("dp_trimmed_mean(x, {}, 0, 100, trim := 2)", [0] * 2 + [100] * 3, 0, 2),
@@ -25,22 +24,28 @@ CASES = {
     "mean: one row against two": ("dp_mean(x, {}, 0, 100)", [100], 0, 4),
     "mean: zeros": ("dp_mean(x, {}, 0, 100)", [0] * 8, 100, 4),
 }
+# The steps of a sum or a mean do not all reach their worst on one pair. On these, the new row pushes two steps
+# the same way, and five times the runs catch twice the spending, with about ten standard errors to spare.
+CLOSE_CASES = {
+    "sum: the interval and the total": ("dp_sum(x, {}, 0, 100)", [1] * 2, 100),
+    "mean: the count and the total": ("dp_mean(x, {}, -100, 100)", [-30] * 2, 100),
+}
 
 
-def releases(con, call, rows):
-    con.execute("CREATE OR REPLACE TABLE runs AS FROM range(?) t(run), unnest(?::DOUBLE[]) u(x)", [RUNS, [*rows, None]])
+def releases(con, call, rows, runs):
+    con.execute("CREATE OR REPLACE TABLE runs AS FROM range(?) t(run), unnest(?::DOUBLE[]) u(x)", [runs, [*rows, None]])
     return np.sort(con.sql(f"SELECT {call} AS value FROM runs GROUP BY run").fetchnumpy()["value"])
 
 
-def loss_is_at_least(con, call, rows, extra):
+def loss_is_at_least(con, call, rows, extra, runs=RUNS):
     """The events are "at most c" and "above c", for thresholds c taken from separate runs."""
-    pilot = releases(con, call, rows)
+    pilot = releases(con, call, rows, runs)
     thresholds = np.unique(np.quantile(pilot, special.expit(np.linspace(-7, 7, EVENTS))))
-    below = [np.searchsorted(releases(con, call, each), thresholds, "right") for each in (rows, [*rows, extra])]
-    one, other = (np.concatenate([count, RUNS - count]) for count in below)
+    below = [np.searchsorted(releases(con, call, each, runs), thresholds, "right") for each in (rows, [*rows, extra])]
+    one, other = (np.concatenate([count, runs - count]) for count in below)
     more, fewer = np.maximum(one, other), np.minimum(one, other)
-    return np.log(stats.beta.ppf(RISK, more, RUNS - more + 1) / stats.beta.isf(RISK, fewer + 1, RUNS - fewer))[
-        (more > 0) & (fewer < RUNS)
+    return np.log(stats.beta.ppf(RISK, more, runs - more + 1) / stats.beta.isf(RISK, fewer + 1, runs - fewer))[
+        (more > 0) & (fewer < runs)
     ].max()
 
 
@@ -49,3 +54,10 @@ def test_the_measured_loss_stays_under_eps_and_overspending_is_caught(con, case)
     call, rows, extra, factor = CASES[case]
     assert loss_is_at_least(con, call.format(EPS), rows, extra) <= EPS
     assert loss_is_at_least(con, call.format(EPS * factor), rows, extra) > EPS
+
+
+@pytest.mark.parametrize("case", CLOSE_CASES)
+def test_twice_the_spending_is_caught_in_a_sum_and_a_mean(con, case):
+    call, rows, extra = CLOSE_CASES[case]
+    assert loss_is_at_least(con, call.format(EPS), rows, extra, 5 * RUNS) <= EPS
+    assert loss_is_at_least(con, call.format(2 * EPS), rows, extra, 5 * RUNS) > EPS
