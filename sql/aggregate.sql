@@ -1,15 +1,10 @@
 -- An aggregate of numbers. Python has no aggregate UDFs, so list() gathers each group for a scalar one.
 -- try() keeps a bad cell from raising an error that quotes it. first(random()) tags each group, so that a
 -- second draw for it is caught. With two aggregates in a macro, DuckDB itself rejects OVER, FILTER and
--- DISTINCT. The last overload only refuses. The overloads are in two macros because with three in one, DuckDB
--- reports a misspelt column as an ambiguous call.
-CREATE OR REPLACE TEMP MACRO _dpagg_other_$name
-    (x BOOLEAN, _given) AS
-        _dpagg_release(list(try(x::DOUBLE)), first(random()), _dpagg_ticket('$name', true, _given)),
-    (x, _given) AS
-        _dpagg_release(list(NULL::DOUBLE), count(try(x)), _dpagg_ticket('$name', false, _given));
+-- DISTINCT. The last overload only refuses.
+CREATE OR REPLACE TEMP MACRO _dpagg_number_$name (x, _given) AS
+    _dpagg_release(list(try(x::DOUBLE)), first(random()), _dpagg_ticket('$name', true, _given));
 
-CREATE OR REPLACE TEMP MACRO dp_$name
-    (x DOUBLE, $signature) AS
-        _dpagg_release(list(try(x::DOUBLE)), first(random()), _dpagg_ticket('$name', true, $arguments)),
-    (x, $signature) AS _dpagg_other_$name(x, $arguments);
+CREATE OR REPLACE TEMP MACRO _dpagg_other_$name
+    (x BOOLEAN, _given) AS _dpagg_number_$name(x, _given),
+    (x, _given) AS _dpagg_release(list(NULL::DOUBLE), count(try(x)), _dpagg_ticket('$name', false, _given));

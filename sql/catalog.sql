@@ -3,6 +3,7 @@ SELECT to_json({
     'database': current_database(),
     'schema': current_schema(),
     'file_search_path': current_setting('file_search_path'),
+    'files': (SELECT list(path) FROM duckdb_databases()),
     'entries': coalesce(list([database_name, schema_name, _entry, sql]), []),
     'path': coalesce(list(DISTINCT [database_name, schema_name])
                      FILTER (in_search_path(database_name, schema_name)), [])

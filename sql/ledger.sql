@@ -1,5 +1,5 @@
--- The ledger file, format version 1. docs/ledger.md describes the columns.
--- Amounts are exact fractions written as text, such as 1/10.
+-- The ledger file, format version 1. A row is a release with its cost, or a budget with its size.
+-- Amounts are exact fractions written as text, such as 1/10. Times are ISO 8601, in UTC.
 PRAGMA application_id = 1685086567; -- "dpag"
 PRAGMA user_version = 1;
 
@@ -14,9 +14,10 @@ CREATE TABLE events (
     unit        TEXT,
     description TEXT NOT NULL,
     query       TEXT,
-    -- The account after this event, as JSON, so that a charge reads one row and not the whole history.
+    -- The account after this event, as JSON, so that a charge reads one row and not the whole history:
+    -- {"budget": null or [measure, amount, delta], "spent": [epsilon or null, rho, delta], "releases": n, "unit": ...}
     state       TEXT NOT NULL,
-    -- CRC-32 of the columns from time to state, as a JSON array.
+    -- CRC-32 of the columns from time to state, as an ASCII JSON array with a comma and a space between items.
     checksum    INTEGER NOT NULL
 );
 

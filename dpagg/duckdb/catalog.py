@@ -38,10 +38,14 @@ class DuckDBCatalog:
             _Entry(fold(database), fold(schema), fold(name), sql) for database, schema, name, sql in found["entries"]
         ]
         self._file_search_path = found["file_search_path"]
+        self.database_files: list[str | None] = found["files"]
         self._ask, self._cursor, self._functions = ask, cursor, Functions(ask, cursor)
 
     def function(self, call: exp.Expr, context: Hashable) -> Kind:
         return self._functions.kind(call, elsewhere=context not in (None, self._home, ("temp", "main")))
+
+    def repeats_arguments(self, call: exp.Expr) -> bool:
+        return self._functions.repeats_arguments(call)
 
     def binds(self, query: str) -> bool:
         """Plans over files and frames bind, and then fail to serialise."""
@@ -55,10 +59,9 @@ class DuckDBCatalog:
             return self._table_function(table, enclosing)
         parts = [part.name for part in table.parts]
         if entry := self._find([fold(part) for part in parts], context):
-            own = table_account(entry.schema, entry.name)
-            names = Accounts((), (own, table_account(entry.database, entry.name), account_name(entry.name)))
+            names = Accounts((), self._names(entry))
             if entry.sql is None:
-                return Stored(Accounts((own,)) | names)
+                return Stored(Accounts(names.if_budgeted[:1]) | names)
             return View(names, entry.sql, (entry.database, entry.schema))
         name = ".".join(parts)
         if name.startswith(frames.CAPTURED):
@@ -71,6 +74,15 @@ class DuckDBCatalog:
             f"dpagg cannot find a table, view, file or frame named {name}. Create it, or give a frame a name "
             "with con.register(name, frame)."
         )
+
+    def _names(self, entry: _Entry) -> tuple[str, ...]:
+        """Its own account, and then the others that a budget for it could have been set under."""
+        names = [table_account(entry.schema, entry.name)]
+        names.append(account_name(f"{entry.schema}.{entry.name}"))  # the table s.json is spelt like a file
+        has_namesake = any(other.name == entry.name and other.schema == "main" for other in self._entries)
+        if entry.schema == "main" or not has_namesake or self._rank(entry, [], None) is not None:
+            names += [table_account(entry.database, entry.name), account_name(entry.name)]
+        return tuple(names)
 
     def _table_function(self, table: exp.Table, enclosing: str | None) -> Stored:
         name = fold(table.this.name)

@@ -4,10 +4,11 @@ import glob
 import os
 import re
 from collections import Counter
+from itertools import chain
 
 from sqlglot import exp
 
-from dpagg.ledger.names import Accounts, file_account
+from dpagg.ledger.names import Accounts, file_account, file_accounts
 from dpagg.query.sql.catalog import Stored
 from dpagg.query.sql.rowwise import refusal
 from dpagg.query.sql.syntax import fold
@@ -36,18 +37,17 @@ def reader(call: exp.Expr, search_path: str) -> Stored:
 
 def files(patterns: list[str], search_path: str) -> Stored:
     """Every file that the patterns match is charged, so a pattern and a single file share one budget."""
-    found: list[str] = []
+    found: dict[str, list[str]] = {}
     for pattern in patterns:
         if search_path and "://" not in pattern and not os.path.isabs(pattern):
             return unusable(f"With file_search_path set, dpagg cannot tell where {pattern} is. Give its full path.")
         if not (matches := _matches(pattern.removeprefix("file://"))):
             return unusable(f"dpagg cannot list the files {pattern}, so it cannot charge them. Name each file.")
-        found += map(file_account, matches)
-    for path, times in Counter(found).most_common(1):
+        found.setdefault(pattern, []).extend(map(file_account, matches))
+    for path, times in Counter(chain(*found.values())).most_common(1):
         if times > 1:
             return unusable(str(refusal(f"a list that names {path} twice", "Name each file once.")))
-    folders = {os.path.dirname(path) for path in found if "://" not in path}
-    return Stored(Accounts(tuple(sorted(found))) | Accounts((), (*map(file_account, patterns), *sorted(folders))))
+    return Stored(file_accounts(found))
 
 
 def _matches(pattern: str) -> list[str]:

@@ -55,6 +55,7 @@ class Functions:
     def __init__(self, ask: Ask, cursor: Callable[[], duckdb.DuckDBPyConnection]) -> None:
         self._ask, self._cursor = ask, cursor
         self._seen: dict[str, Kind] = {}
+        self._repeating: set[str] = set()
 
     def kind(self, call: exp.Expr, *, elsewhere: bool) -> Kind:
         """`elsewhere` means that the call is resolved in another schema than the connection's."""
@@ -78,6 +79,10 @@ class Functions:
             return self._by_definition(name)
         return builtin if scalar or answer == NOT_YET or builtin is Kind.AGGREGATE else self._by_definition(name)
 
+    def repeats_arguments(self, call: exp.Expr) -> bool:
+        """For a call that `kind` has classified."""
+        return _name(call) in self._repeating
+
     @cached_property
     def _macros(self) -> dict[str, list[str]]:
         macros: dict[str, list[str]] = {}
@@ -91,18 +96,22 @@ class Functions:
         if name not in self._seen:
             self._seen[name] = Kind.UNKNOWN  # stands while a macro that calls itself is being read
             builtin = _KEYWORDS.get(name, builtins().kinds.get(name))
-            kinds = [self._of_body(body) for body in self._macros.get(name, [])]
+            kinds = [self._of_body(name, body) for body in self._macros.get(name, [])]
             self._seen[name] = max(kinds + ([] if builtin is None else [builtin]), default=Kind.UNKNOWN)
         return self._seen[name]
 
-    def _of_body(self, body: str) -> Kind:
+    def _of_body(self, name: str, body: str) -> Kind:
         try:
             (expression,) = parse(f"SELECT {body}", "duckdb").expressions
         except UnsupportedQueryError:
             return Kind.UNKNOWN
         if expression.find(exp.Query):
             return Kind.UNKNOWN
-        kinds = [self._by_definition(_name(call)) for call in expression.find_all(exp.Anonymous)]
+        called = [_name(call) for call in expression.find_all(exp.Anonymous)]
+        kinds = [self._by_definition(each) for each in called]
+        used = [fold(column.parts[0].name) for column in expression.find_all(exp.Column)]
+        if len(set(used)) < len(used) or self._repeating.intersection(called):
+            self._repeating.add(name)
         return max([Kind.OPAQUE if expression.find(exp.Window) else Kind.ROW, *kinds])
 
 

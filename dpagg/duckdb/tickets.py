@@ -16,6 +16,7 @@ from dpagg.duckdb.catalog import DuckDBCatalog
 from dpagg.duckdb.functions import NOT_YET, Ask
 from dpagg.errors import DPError, UnsupportedQueryError
 from dpagg.ledger.ledger import Bill, Ledger
+from dpagg.ledger.location import warn_of_unused
 from dpagg.query.billing import charge, items
 from dpagg.query.columns import not_numeric
 from dpagg.query.sql.calls import from_text
@@ -61,6 +62,14 @@ class _Execution:
     paid: int = 0
 
 
+@dataclass(eq=False)
+class Database:
+    """A connection takes its database's ledger when it is registered. `require_budget` holds for all at once."""
+
+    ledger: Ledger | None = None
+    require_budget: bool = False
+
+
 class Desk:
     """Issues the tickets of one connection, which runs one statement at a time.
 
@@ -68,8 +77,8 @@ class Desk:
     bad second call does not waste the first one's charge, and in any case before noise is drawn.
     """
 
-    def __init__(self, con: duckdb.DuckDBPyConnection, ledger: Ledger, require_budget: bool) -> None:
-        self.ledger, self.require_budget = ledger, require_budget
+    def __init__(self, con: duckdb.DuckDBPyConnection, database: Database, ledger: Ledger) -> None:
+        self.database, self.ledger = database, ledger
         self._con = weakref.ref(con)  # a strong reference would keep the database file open
         self._lock = threading.Lock()
         self._execution: _Execution | None = None
@@ -96,7 +105,7 @@ class Desk:
                     self.ledger._charge(self._bill(statement, list(statement.known), None), dry_run=True)
                 execution.statement = statement
             if not is_numeric:
-                raise not_numeric(name, "text, a date or a nested type", "duckdb")
+                raise not_numeric(name, "text, a date, a VARIANT or a nested type", "duckdb")
             given = zip((*kind.parameters, *kind.options), map(from_text, texts), strict=True)
             execution.tickets.append(Ticket(Call.of(name, **dict(given))))
             if len(execution.tickets) >= execution.statement.sites:
@@ -115,7 +124,7 @@ class Desk:
             execution.paid = len(execution.tickets)
 
     def _bill(self, statement: Statement, calls: list[Call], query: str | None) -> Bill:
-        return Bill(statement.accounts, items(calls), query, require_budget=self.require_budget)
+        return Bill(statement.accounts, items(calls), query, require_budget=self.database.require_budget)
 
     def _current(self, number: int) -> _Execution:
         if self._execution is None or self._execution.number != number:
@@ -124,7 +133,8 @@ class Desk:
 
     def _check(self, query: str, snapshot: str, ask: Ask) -> Statement:
         catalog = DuckDBCatalog(snapshot, ask, self._cursor)
-        return check_statement(query, catalog, catalog.binds)
+        warn_of_unused(self.ledger, catalog.database_files)
+        return check_statement(query, catalog)
 
     def _cursor(self) -> duckdb.DuckDBPyConnection:
         if (con := self._con()) is None:

@@ -110,8 +110,8 @@ class Ledger(Shown):
             always = [events.read_account(db, name) for name in bill.accounts.always]
             others = [events.read_account(db, name) for name in bill.accounts.if_budgeted]
             budgeted = [account for account in others if account.budget]
-            uncapped = [account.name for account in always if not account.budget]
-            if bill.require_budget and uncapped and not budgeted:
+            capped = {account.name for account in always + budgeted if account.budget}
+            if bill.require_budget and (uncapped := bill.accounts.uncapped(capped)):
                 raise BudgetExceededError(
                     f"{uncapped[0]} has no budget, and require_budget is set. Give it one with "
                     f"ledger.set_budget({uncapped[0]!r}, epsilon=...)."

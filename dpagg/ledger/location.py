@@ -1,6 +1,8 @@
 """Which ledger a query is charged to."""
 
 import os
+import warnings
+from collections.abc import Iterable
 
 from dpagg.errors import ArgumentError
 from dpagg.ledger.ledger import Ledger
@@ -8,8 +10,8 @@ from dpagg.ledger.ledger import Ledger
 LedgerLike = Ledger | str | os.PathLike[str]
 
 _IN_MEMORY = Ledger()
-# Opening a file checks all of it, which is too slow to repeat for each expression that names it. A file that
-# was opened once and has since gone is not made again behind the user's back.
+# Opening a file checks all of it, which is too slow to repeat for each expression that names it. If a file
+# has gone since it was opened, a query fails. Only Ledger(path) and register, which rechecks, start a new one.
 _OPENED: dict[str, Ledger] = {}
 
 
@@ -33,3 +35,14 @@ def find_ledger(given: LedgerLike | None, database_file: str | None = None, *, r
         opened = Ledger(given)
         _OPENED.setdefault(path, opened)
     return _OPENED[path]
+
+
+def warn_of_unused(ledger: Ledger, database_files: Iterable[str | None]) -> None:
+    """A database that is attached to an in-memory one would otherwise lose its budgets without a word."""
+    for file in database_files if ledger is _IN_MEMORY else ():
+        if file and os.path.exists(beside := f"{file}.ledger"):
+            warnings.warn(
+                f"The budgets in {beside} do not apply, because this connection charges the ledger in memory. "
+                f"To use them, call dpagg.register(con, ledger={beside!r}).",
+                stacklevel=2,
+            )

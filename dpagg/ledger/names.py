@@ -2,7 +2,9 @@
 
 import os
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import PurePath
 
 from dpagg.errors import ArgumentError
 
@@ -16,15 +18,35 @@ TableName = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class Accounts:
-    """Whom a query is charged to: `always` its tables or files, and `if_budgeted` its other names for them."""
+    """Whom a query is charged to: `always` its tables or files, and `if_budgeted` its other names for them.
+
+    Such a name stands for all of them, unless `holds` pairs it with some, as it does a folder with its files.
+    """
 
     always: tuple[str, ...]
     if_budgeted: tuple[str, ...] = ()
+    holds: frozenset[tuple[str, str]] = frozenset()
 
     def __or__(self, other: "Accounts") -> "Accounts":
         always = dict.fromkeys(self.always + other.always)
         rest = dict.fromkeys(name for name in self.if_budgeted + other.if_budgeted if name not in always)
-        return Accounts(tuple(always), tuple(rest))
+        return Accounts(tuple(always), tuple(rest), self.holds | other.holds)
+
+    def uncapped(self, budgeted: set[str]) -> list[str]:
+        """The tables or files to which none of these accounts' budgets applies."""
+        if budgeted.intersection(self.if_budgeted) - {name for name, _ in self.holds}:
+            return []
+        capped = budgeted | {held for name, held in self.holds if name in budgeted}
+        return [name for name in self.always if name not in capped]
+
+
+def file_accounts(matches: Mapping[str, Iterable[str]]) -> Accounts:
+    """For the accounts of the files that each pattern matches. A budget on a folder covers all that is below it."""
+    patterns = {pattern: file_account(pattern) for pattern in matches}
+    holds = {(patterns[pattern], path) for pattern, paths in matches.items() for path in paths}
+    paths = sorted({path for _, path in holds})
+    holds |= {(str(folder), path) for path in paths if "://" not in path for folder in PurePath(path).parents}
+    return Accounts(tuple(paths)) | Accounts((), tuple(sorted({name for name, _ in holds})), frozenset(holds))
 
 
 def account_name(table: TableName) -> str:

@@ -8,7 +8,7 @@ from pyspark.errors import PySparkException
 from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
-from dpagg.ledger.names import Accounts, file_account, table_account
+from dpagg.ledger.names import Accounts, file_account, file_accounts, table_account
 from dpagg.query.sql.catalog import Kind, Stored
 from dpagg.query.sql.rowwise import refusal
 from dpagg.query.sql.syntax import fold, render
@@ -86,5 +86,5 @@ def _accounts_of(leaf: Any, name: str) -> Accounts:
         return Accounts((name,))
     if leaf.relation().getClass().getSimpleName() != "HadoopFsRelation":
         return Accounts((name,))
-    paths = [str(path.toString()) for path in _each(leaf.relation().location().rootPaths())]
-    return Accounts(tuple(sorted(file_account(path.removeprefix("file:")) for path in paths)))
+    paths = [str(path.toString()).removeprefix("file:") for path in _each(leaf.relation().location().rootPaths())]
+    return file_accounts({path: [file_account(path)] for path in paths})

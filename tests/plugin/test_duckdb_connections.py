@@ -73,6 +73,36 @@ def test_registering_twice_keeps_the_ledger_and_the_rules(con, ledger):
     assert ledger.balance("people").spent == 1
 
 
+def test_require_budget_reaches_what_was_set_up_earlier(con):
+    cursor = con.cursor()
+    dpagg.register(cursor)
+    people = dpagg.protect(cursor, "people")
+    dpagg.register(con, require_budget=True)
+    with pytest.raises(duckdb.InvalidInputException, match="no budget"):
+        cursor.execute(QUERY).fetchall()
+    with pytest.raises(dpagg.BudgetExceededError, match="no budget"):
+        people.sql(QUERY)
+
+
+def test_a_connection_keeps_its_ledger_until_it_is_registered_again(con, ledger):
+    other = dpagg.register(con.cursor(), dpagg.Ledger())
+    con.execute(QUERY).fetchall()
+    assert dpagg.register(con) is dpagg.register(con.cursor()) is other
+    con.execute(QUERY).fetchall()
+    assert ledger.balance("people").spent == other.balance("people").spent == 1
+
+
+def test_an_attached_databases_ledger_is_not_passed_over_in_silence(database):
+    dpagg.Ledger(f"{database}.ledger")
+    with duckdb.connect() as con:
+        dpagg.register(con)
+        con.execute(f"ATTACH '{database}'; CREATE TABLE attached AS FROM hr.people")
+        with pytest.warns(UserWarning, match=r"hr\.duckdb\.ledger do not apply"):
+            con.execute(QUERY.replace("people", "attached")).fetchall()
+        with pytest.warns(UserWarning, match="do not apply"):
+            dpagg.protect(con, "hr.people")
+
+
 def test_cursors_share_the_databases_ledger(con, ledger):
     def work(_):
         with con.cursor() as cursor:

@@ -22,6 +22,7 @@ def con(con):
         CREATE VIEW doubled AS FROM people UNION ALL FROM people;
         CREATE VIEW means AS {BY_STATE};
         CREATE MACRO yearly(x) AS 52 * x;
+        CREATE MACRO or_null(x) AS 2 * nullif(x, 0);
         CREATE MACRO centred(x) AS x - (SELECT avg(income) FROM people);
         CREATE MACRO ranked(x) AS rank() OVER (ORDER BY x);
         CREATE MACRO twice(x) AS unnest([x, x]);
@@ -58,7 +59,7 @@ ACCEPTED = [
     f"SELECT yearly({M}), geomean(income + 1) FROM people GROUP BY state",
     f"SELECT state FROM people GROUP BY state HAVING {M} > 0",
     f"SELECT state FROM people GROUP BY state ORDER BY {M}",
-    f"SELECT m IN (1, 2) FROM ({BY_STATE})",
+    f"SELECT m IN (1, 2), nullif(m, 0), CASE m WHEN 1 THEN 1 WHEN 2 THEN 2 END FROM ({BY_STATE})",
     f"SELECT coalesce({M}, 0) FROM people GROUP BY state",
     f"SELECT DISTINCT round({M} / (SELECT sum(n) FROM states), 3) FROM people GROUP BY state",
     f"SELECT DISTINCT {M} FROM people GROUP BY state",
@@ -98,10 +99,9 @@ def test_accepted(con, ledger, draws, query):
         f"{BY_STATE} UNION ALL {BY_STATE}",
         f"WITH r AS NOT MATERIALIZED ({BY_STATE}) SELECT x.m - y.m FROM r x, r y",
         "SELECT dp_trimmed_mean(COLUMNS('income|age'), 1, 0, 1000) FROM people GROUP BY state",
-        f"SELECT nullif({M}, -1) FROM people GROUP BY state",
+        f"SELECT nullif((SELECT max(m) FROM ({BY_STATE})), -1)",
         f"SELECT {M} BETWEEN -1 AND 1e9 FROM people GROUP BY state",
         f"SELECT state FROM people GROUP BY state HAVING {M} BETWEEN -1 AND 1e9",
-        f"SELECT CASE {M} WHEN -1 THEN 1 WHEN -2 THEN 2 END FROM people GROUP BY state",
         f"SELECT {M} // 1, {M} IS NULL, greatest({M}, 1), [{M}] FROM people GROUP BY state",
         f"SELECT {M} IN (SELECT range FROM range(5000)) FROM people GROUP BY state",
         f"SELECT {M} > ANY (SELECT range FROM range(5000)) FROM people GROUP BY state",
@@ -133,6 +133,7 @@ def of(value):
     return f"SELECT dp_trimmed_mean({value}, 1, 0, 1000) FROM people"
 
 
+OLDEST = "age >= (SELECT max(age) FROM people)"
 REFUSED = [
     (over("people, states"), "a join"),
     (over("people JOIN states ON name = state"), "a join"),
@@ -169,6 +170,12 @@ REFUSED = [
     ("SELECT dp_mean(COLUMNS('age|state'), 1, 0, 9) FROM people", "needs numbers"),
     (f"SELECT age > (SELECT avg(age) FROM people), {M} FROM people GROUP BY (1)", "a subquery"),
     (f"SELECT (SELECT max(age) FROM people) AS top, {M} FROM people WHERE age < top.abs()", "a subquery"),
+    (f"SELECT {OLDEST}, {M} FROM people GROUP BY *", "a subquery"),
+    (f"SELECT {OLDEST}, {M} FROM people GROUP BY 01", "a subquery"),
+    (f"SELECT * REPLACE ({OLDEST} AS age), {M} FROM people GROUP BY id, state, income, 4", "a subquery"),
+    (f"SELECT * REPLACE ({OLDEST} AS age, count(*) AS id), {M} FROM people GROUP BY ALL", "(a subquery|aggregate)"),
+    (f"SELECT (SELECT max(age) FROM people) AS current_date, {M} FROM people WHERE age >= current_date", "a subquery"),
+    (f'SELECT {OLDEST} AS "is old", {M} FROM people GROUP BY "is old"', "a subquery"),
     (over("people GROUP BY people.rowid % 2"), "rowid"),
     (over("people GROUP BY ROLLUP (state)"), "ROLLUP"),
     (over("people GROUP BY CUBE (state, age)"), "CUBE"),
@@ -199,6 +206,10 @@ REFUSED = [
     ("FROM states WHERE EXISTS (FROM means WHERE m > n)", "correlated"),
     (f"SELECT {M} > ANY (FROM range(5000)) FROM people", "ANY"),
     (f"SELECT {M} IN (1, 2) FROM people", "or IN"),
+    (f"SELECT {M} / nullif(dp_count(1, 1), 0) FROM people", r"inside nullif.*outer query"),
+    (f"SELECT or_null({M}) FROM people", "inside or_null"),
+    (f"SELECT ({M} + 1).or_null() FROM people", "inside or_null"),
+    (f"SELECT CASE {M} WHEN -1 THEN 1 WHEN -2 THEN 2 END FROM people", "CASE"),
     (over("(SELECT ranked(income) AS income FROM people)"), "ranked"),
     (over("(SELECT cbrt(income) AS income FROM people)"), "cbrt"),
     (over("(SELECT jitter(income) AS income FROM people)"), "jitter"),
@@ -275,6 +286,8 @@ def test_two_calls_are_paid_for_together_or_not_at_all(con, ledger):
     ledger.set_budget("people", epsilon=1.5)
     for query, values in (
         (f"{BY_STATE} UNION ALL {BY_STATE}", []),
+        ("SELECT m / (SELECT avg(m) FROM means) FROM means", []),
+        (f"WITH r AS NOT MATERIALIZED ({BY_STATE}) SELECT x.m - y.m FROM r x, r y", []),
         ("SELECT dp_trimmed_mean(age, $1, 0, 9), dp_trimmed_mean(income, $1, 0, 9) FROM people", [1]),
     ):
         with pytest.raises(duckdb.InvalidInputException, match="needs 2"):
@@ -305,3 +318,12 @@ def test_rows_are_counted_with_a_constant(con):
 def test_a_misspelt_column_is_named(con):
     with pytest.raises(duckdb.BinderException, match='"incme" not found'):
         con.execute(of("incme"))
+
+
+def test_a_variant_is_counted_whatever_it_holds_and_is_not_taken_for_a_number(con, ledger):
+    con.execute("CREATE VIEW v AS SELECT nullif(state, 'a')::VARIANT AS x, NULL AS nothing FROM people")
+    with pytest.raises(duckdb.InvalidInputException, match="needs numbers"):
+        con.execute("SELECT dp_mean(x, 1, 0, 9) FROM v").fetchall()
+    assert not ledger.history()
+    query = "SELECT dp_count(x, 100), dp_count(nothing, 100), dp_mean(NULL, 1, 0, 9) <= 9 FROM v"
+    assert con.execute(query).fetchall() == [(2000, 0, True)]

@@ -4,6 +4,8 @@ import duckdb
 import polars as pl
 import pytest
 
+import dpagg
+
 M = "dp_trimmed_mean(income, 1, 0, 1000)"
 FRAME = pl.DataFrame({"income": [500.0] * 1000})
 FRAMES = {"pandas": FRAME.to_pandas(), "polars": FRAME, "lazy": FRAME.lazy(), "arrow": FRAME.to_arrow()}
@@ -86,7 +88,7 @@ def test_files(con, ledger, folder):
     assert spent(ledger) == {str(folder / "a.csv"): 4, str(folder / "a.parquet"): 3, str(folder / "b.parquet"): 1}
 
 
-@pytest.mark.parametrize("name", ["a.parquet", "*.parquet", "./"])
+@pytest.mark.parametrize("name", ["a.parquet", "*.parquet", "./", "../"])
 def test_a_budget_on_a_file_pattern_or_folder_holds(con, ledger, folder, name):
     ledger.set_budget(name, epsilon=0.5)
     with pytest.raises(duckdb.InvalidInputException, match=r"0\.5 left"):
@@ -151,3 +153,31 @@ def test_names_resolve_as_duckdb_resolves_them(con, ledger, setting):
                 continue
             con.execute(f"SELECT {M} FROM {prefix}{name}").fetchall()
             assert ledger.history()[-1].table_name.endswith(f"t{number}"), prefix + name
+
+
+def test_require_budget_wants_one_for_each_file(con, ledger, folder):
+    for name in ("one", "two"):
+        (folder / name).mkdir()
+        FRAME.write_parquet(folder / name / "x.parquet")
+    dpagg.register(con, require_budget=True)
+    ledger.set_budget("./one", epsilon=5)
+    with pytest.raises(duckdb.InvalidInputException, match=r"two.x\.parquet has no budget"):
+        con.execute(f"SELECT {M} FROM '*/x.parquet'").fetchall()
+    ledger.set_budget("./two", epsilon=5)
+    con.execute(f"SELECT {M} FROM '*/x.parquet'").fetchall()
+    assert list(spent(ledger).values()) == [1] * 4
+
+
+@pytest.mark.parametrize(("budget", "table"), [("s.json", "s.json"), ("json", "s.json"), ("s.people", "s.people")])
+def test_a_budget_on_a_table_in_another_schema_holds(con, ledger, budget, table):
+    con.execute(f"CREATE SCHEMA s; CREATE TABLE {table} AS FROM people")
+    ledger.set_budget(budget, epsilon=0)
+    with pytest.raises(duckdb.InvalidInputException, match="ε 0 left"):
+        con.execute(f"SELECT {M} FROM {table}").fetchall()
+
+
+def test_a_table_does_not_spend_its_namesakes_budget(con, ledger):
+    con.execute("CREATE SCHEMA s; CREATE TABLE s.people AS FROM people")
+    ledger.set_budget("people", epsilon=1)
+    con.execute(f"SELECT {M} FROM s.people").fetchall()
+    assert spent(ledger) == {"s.people": 1}

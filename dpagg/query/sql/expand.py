@@ -1,7 +1,8 @@
 """Writes every CTE and view out in full, so that the checker sees what will really run.
 
 What the catalog said is left in each node's `meta`: "stored" on a table, "view" and "written" on a view's
-subquery, "cte" on a CTE's, "kind" on a function, and "site", which copies share, on a dp_ call.
+subquery, "cte" on a CTE's, "kind" on a function, and "site" on a dp_ call. Copies of a call share
+their "site" if the engine runs them once for all, as it does a CTE.
 """
 
 from collections.abc import Hashable, Mapping
@@ -85,7 +86,11 @@ class _Expander:
         elif cte:
             definition, inner = cte
             columns = definition.args["alias"].columns
-            self._inline(table, definition.this.copy(), columns, inner, depth).meta["cte"] = True
+            body = definition.this.copy()
+            if definition.args.get("materialized") is False:
+                for call in body.find_all(exp.Anonymous):
+                    call.meta.pop("site", None)
+            self._inline(table, body, columns, inner, depth).meta["cte"] = True
         elif not isinstance(found := self._catalog.lookup(table, scope.context, scope.enclosing), View):
             table.meta["stored"] = found
         elif not self._views:
@@ -93,7 +98,6 @@ class _Expander:
         else:
             if found not in self._parsed:
                 self._parsed[found] = self._parse_view(table, found)
-                self._number_sites(self._parsed[found])
             view, written = self._parsed[found], table.copy()
             inner = _Scope({}, found.context, found.accounts.if_budgeted[0])
             body = view.expression if isinstance(view, exp.Create) else view

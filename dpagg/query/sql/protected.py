@@ -1,5 +1,6 @@
 """A protected table that is queried in SQL."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -42,7 +43,9 @@ class _Prepared:
 class ProtectedTable(Shown, Generic[Result]):
     """Made by dpagg.protect. The engine runs only SQL that is written here from a checked tree."""
 
-    def __init__(self, engine: Engine[Result], policy: Policy, ledger: Ledger, require_budget: bool = False) -> None:
+    def __init__(
+        self, engine: Engine[Result], policy: Policy, ledger: Ledger, require_budget: Callable[[], bool] = lambda: False
+    ) -> None:
         self._engine, self._ledger, self._require_budget = engine, ledger, require_budget
         with deep_stack():
             tables = Tables(engine, policy)
@@ -105,7 +108,7 @@ class ProtectedTable(Shown, Generic[Result]):
         empty.update(zip(releases, (release_schema(block.plan).empty_table() for block in distinct), strict=True))
         engine.finish(tree, empty, bind_only=True)  # so that a mistake in the outer query costs nothing
         steps = [(block.plan, partial(engine.summarise, block.plan, block.rows)) for block in distinct]
-        query = Query(self._policy, self._ledger, tables.accounts, steps, text, self._require_budget)
+        query = Query(self._policy, self._ledger, tables.accounts, steps, text, self._require_budget())
         return _Prepared(query, tree, releases, public, source.must_be_empty)
 
 

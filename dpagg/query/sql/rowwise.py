@@ -4,15 +4,16 @@ of the aggregate's input, in one group, and changes no other row.
 Each node and each clause must be on a list of those known to keep the rule. Anything else is refused.
 """
 
+import re
 from collections.abc import Iterable
 
 from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
 from dpagg.ledger.names import Accounts
-from dpagg.query.sql.calls import Site, is_dp_call
+from dpagg.query.sql.calls import Site, from_text, is_dp_call
 from dpagg.query.sql.catalog import Kind
-from dpagg.query.sql.syntax import clauses, excerpt, fold, own_nodes
+from dpagg.query.sql.syntax import clauses, excerpt, fold, own_nodes, render
 
 ROW_NODES = frozenset(
     """Column Identifier Literal RawString ByteString HexString Null Boolean Placeholder Paren Alias Star Var
@@ -131,10 +132,13 @@ def from_item(select: exp.Expr) -> exp.Expr | None:
 
 
 def is_aggregated(item: exp.Expr) -> bool:
-    """Whether an item of a select list is computed per group, and so cannot be a key."""
+    """Whether an item of a select list is computed per group, and so cannot be a key.
+
+    An aggregate in a star's REPLACE says nothing about the star's other columns.
+    """
     return any(
         is_dp_call(node) or isinstance(node, exp.Window) or node.meta.get("kind") is Kind.AGGREGATE
-        for node in own_nodes(item)
+        for node in item.walk(prune=lambda inner: isinstance(inner, exp.Star | exp.Query))
     )
 
 
@@ -156,8 +160,7 @@ def check_block(select: exp.Select, sites: list[Site], *, joins: bool = False) -
             raise UnsupportedQueryError(
                 "unnest beside a dp_ call would draw its noise once per element. Unnest in an outer query."
             )
-    # A key, a filter or a call's value may refer to an item of the select list, by name or by number.
-    per_row = [item for item in select.expressions if not is_aggregated(item) and _may_be_used(item, select)]
+    per_row = [item for item in select.expressions if not (is_aggregated(item) or _is_only_shown(item, select))]
     for site in sites:
         for name, argument in site.arguments.items():
             _check_constant(site, name, argument)
@@ -174,16 +177,22 @@ def expands_columns(node: exp.Expr) -> bool:
     return any(fold(call.name) == "columns" for call in node.find_all(exp.Anonymous))
 
 
-def _may_be_used(item: exp.Expr, select: exp.Select) -> bool:
-    group = select.args.get("group")
-    if group and (group.args.get("all") or group.find(exp.Placeholder)):
-        return True
-    places = {int(number.name) for number in group.find_all(exp.Literal) if number.is_int} if group else set()
-    expands = any(expands_columns(each) or each.find(exp.Star) for each in select.expressions[: item.index])
-    if (item.index or 0) + 1 in places or (places and expands) or expands_columns(item):
-        return True
-    mentions = (node for node in own_nodes(select) if isinstance(node, exp.Identifier) and node.parent is not item)
-    return bool(item.alias) and any(fold(node.name) == fold(item.alias) for node in mentions)
+def _is_only_shown(item: exp.Expr, select: exp.Select) -> bool:
+    """Whether it is plain that no key, filter or call refers to this item of the select list, by number or name."""
+    group, place = select.args.get("group"), (item.index or 0) + 1
+    may_be_numbered = any(
+        isinstance(node, exp.Star | exp.Placeholder | exp.HexString)
+        or (isinstance(node, exp.Literal) and node.is_number and from_text(node.name) == place)
+        for node in (group.walk() if group else ())
+    )
+    stars = (node for each in select.expressions for node in own_nodes(each) if isinstance(node, exp.Star))
+    expands = expands_columns(select) or any(not isinstance(star.parent, exp.Anonymous) for star in stars)
+    if may_be_numbered or expands or (group and group.args.get("all")):
+        return False
+    # By its text, since the parser takes some names, such as current_date, for keywords.
+    others = (part for part in select.iter_expressions() if part is not item and part.arg_key != "from_")
+    words = re.findall(r"\w+", fold(" ".join(render(part, "duckdb") for part in others)))
+    return not item.alias or (bool(re.fullmatch(r"\w+", item.alias)) and fold(item.alias) not in words)
 
 
 def is_constant(expression: exp.Expr) -> bool:

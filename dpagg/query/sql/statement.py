@@ -1,16 +1,17 @@
 """Checks a statement that the engine is about to run as written, as the DuckDB plug-in must."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Protocol
 
 from sqlglot import exp
 
 from dpagg.core.aggregates import Call
 from dpagg.errors import UnsupportedQueryError
 from dpagg.ledger.names import Accounts
-from dpagg.query.sql.calls import Site, by_select, find_sites, literal
+from dpagg.query.sql.calls import Site, by_select, find_sites, is_dp_call, literal
 from dpagg.query.sql.catalog import Catalog
 from dpagg.query.sql.expand import expand
 from dpagg.query.sql.rowwise import check_block, expands_columns, from_item, trace
@@ -26,11 +27,18 @@ class Statement:
     known: tuple[Call, ...]
 
 
-def check_statement(text: str, catalog: Catalog, binds: Callable[[str], bool]) -> Statement:
-    """Refuse unless each call draws once for each group, and each stored row is in at most one group.
+class Binder(Catalog, Protocol):
+    """What the checker must also ask when it cannot rewrite the statement."""
 
-    `binds` tells whether a query is valid on its own, which shows that it is not correlated.
-    """
+    def binds(self, query: str) -> bool:
+        """Whether a query is valid on its own, which shows that it is not correlated."""
+
+    def repeats_arguments(self, call: exp.Expr) -> bool:
+        """Whether a function may be a macro that uses one of its arguments twice."""
+
+
+def check_statement(text: str, catalog: Binder) -> Statement:
+    """Refuse unless each call draws once for each group, and each stored row is in at most one group."""
     with deep_stack():
         query = expand(_query_of(parse(text, catalog.dialect)), catalog)
         sites = find_sites(query)
@@ -38,9 +46,9 @@ def check_statement(text: str, catalog: Catalog, binds: Callable[[str], bool]) -
             raise UnsupportedQueryError("dpagg cannot find the dp_ call. Write it in the query or in a view.")
         accounts = []
         for select, its_sites in by_select(sites):
-            _check_runs_once(select, catalog.dialect, binds)
-            _check_not_compared_with_many(select)
+            _check_runs_once(select, catalog)
             check_block(select, its_sites)
+            _check_not_repeated(select, catalog)
             accounts.append(trace(from_item(select)))
     if len({frozenset(each.always) for each in accounts}) > 1:
         names = sorted({each.always[0] for each in accounts})
@@ -84,7 +92,7 @@ def _ancestors(node: exp.Expr) -> Iterator[exp.Expr]:
         yield node
 
 
-def _check_runs_once(select: exp.Select, dialect: str, binds: Callable[[str], bool]) -> None:
+def _check_runs_once(select: exp.Select, catalog: Binder) -> None:
     for node in _ancestors(select):
         if "cte" in node.meta and any("recursive" in table.meta for table in node.find_all(exp.Table)):
             raise UnsupportedQueryError(
@@ -97,20 +105,28 @@ def _check_runs_once(select: exp.Select, dialect: str, binds: Callable[[str], bo
         if isinstance(node, exp.Query) and not in_from and "view" not in node.meta:
             written = node.transform(_as_written)
             alone = select_all(written if isinstance(written, exp.Subquery) else exp.Subquery(this=written))
-            if not binds(render(alone, dialect)):
+            if not catalog.binds(render(alone, catalog.dialect)):
                 raise UnsupportedQueryError(
                     "A dp_ call in a correlated subquery would be drawn once for each outer row. Use GROUP BY in a "
                     "subquery that stands alone, and join its result."
                 )
 
 
-def _check_not_compared_with_many(select: exp.Select) -> None:
-    """DuckDB may evaluate the left side of such a comparison more than once."""
+def _check_not_repeated(select: exp.Select, catalog: Binder) -> None:
+    """DuckDB evaluates these operands more than once, and each time would give other noise."""
     for node in own_nodes(select):
-        quantified = isinstance(node.args.get("expression"), exp.Any | exp.All)
-        if (quantified or isinstance(node, exp.In)) and find_sites(node.this):
+        if isinstance(node, exp.In) or isinstance(node.args.get("expression"), exp.Any | exp.All):
+            place, repeated = "compared with ANY, ALL or IN", node.this
+        elif isinstance(node, exp.Case) and node.this and len(node.args["ifs"]) > 1:
+            place, repeated = "between CASE and its first WHEN", node.this
+        elif isinstance(node, exp.Anonymous) and not is_dp_call(node) and catalog.repeats_arguments(node):
+            place, repeated = f"inside {node.name}()", node.parent if isinstance(node.parent, exp.Dot) else node
+        else:
+            continue
+        if find_sites(repeated):
             raise UnsupportedQueryError(
-                "A dp_ call compared with ANY, ALL or IN could be drawn twice. Compare in an outer query."
+                f"A dp_ call {place} could be drawn twice. Give the call a name in a subquery, and use that name "
+                "in an outer query."
             )
 
 
