@@ -6,7 +6,6 @@ from functools import cache
 from typing import Any
 
 import duckdb
-import pyarrow as pa
 from sqlglot import exp
 
 from dpagg.duckdb.catalog import DuckDBCatalog
@@ -21,6 +20,16 @@ from dpagg.sql_files import sql_file
 _NUMBERS = re.compile(r"u?(tiny|small|big|huge)int|u?integer|bignum|float|double|decimal|boolean|\"?null\"?")
 # Arrow would hold these with an enum's whole list of values, or not at all.
 _CASTS = {"enum": "VARCHAR", "uuid": "VARCHAR", **dict.fromkeys(("hugeint", "uhugeint", "bignum"), "DECIMAL(38, 0)")}
+# These change what an expression means, so they must be the same after the release as before it.
+_SETTINGS = (
+    "TimeZone",
+    "Calendar",
+    "integer_division",
+    "ieee_floating_point_ops",
+    "default_null_order",
+    "default_order",
+)
+_SETTINGS_QUERY = "SELECT " + ", ".join(f"current_setting('{name}')" for name in _SETTINGS)
 
 
 @cache
@@ -94,8 +103,10 @@ class DuckDBEngine:
         with _scratch().cursor() as scratch:
             for name, table in tables.items():
                 scratch.register(name, table)
-                for zone in {field.type.tz for field in table.schema if pa.types.is_timestamp(field.type)} - {None}:
-                    scratch.execute("SET TimeZone = ?", [zone])
+            ours, theirs = (con.execute(_SETTINGS_QUERY).fetchall()[0] for con in (self._con, scratch))
+            for name, value, default in zip(_SETTINGS, ours, theirs, strict=True):
+                if value != default:
+                    scratch.execute(f"SET SESSION {name} = ?", [value])
             relation = _bound(scratch, query, " After the release, only built-in functions and types can be used.")
             try:
                 return relation if bind_only else self._con.from_arrow(relation.to_arrow_table())

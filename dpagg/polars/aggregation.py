@@ -67,7 +67,7 @@ def aggregate(
     if not inputs.calls:
         raise UnsupportedQueryError("A protected query needs a dp aggregate, such as pl.col('x').dp.mean(eps, a, b).")
     named = [pair for key in keys for pair in _columns(rows, key).items()]
-    types = [schema_of(rows.select(key)).dtypes()[0] for _, key in named]
+    types = [rehearse([key], schema_of(rows)).dtypes[0] for _, key in named]  # the lazy schema can be wrong
     items = [
         _plain(key, dtype).alias(f"k{place}") for place, ((_, key), dtype) in enumerate(zip(named, types, strict=True))
     ]

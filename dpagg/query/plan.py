@@ -85,6 +85,11 @@ def _distinct(name: str, arrays: Sequence[Any], kind: Any) -> Any:
 def _cast(array: Any, kind: Any) -> Any:
     if pa.types.is_temporal(kind) and pa.types.is_integer(array.type):
         raise pa.ArrowInvalid("a number is not a date. List dates, or group by a number such as year(...).")
+    zone, own_zone = getattr(kind, "tz", None), getattr(array.type, "tz", None)
+    if own_zone and not zone:
+        raise pa.ArrowInvalid("the key has no time zone. List times without one.")
+    if zone and not own_zone and pa.types.is_temporal(array.type):  # a plain cast would take them for UTC
+        return pc.assume_timezone(array.cast(pa.timestamp(kind.unit)), zone)
     through_text = pa.types.is_decimal(kind) and not pa.types.is_null(array.type)
     return (array.cast(pa.string()) if through_text else array).cast(kind)
 

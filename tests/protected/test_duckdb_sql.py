@@ -67,6 +67,14 @@ ACCEPTED = [
     f"SELECT state.upper(), {N}, (SELECT max(n) FROM regions) FROM people GROUP BY state, age.abs() > 39 ORDER BY 1,2",
     f"SELECT {N} FROM (SELECT json_object('A', age > 9) AS j FROM people) GROUP BY upper(j -> 'A') = 'TRUE' ORDER BY 1",
     f"SELECT {N} FROM people WHERE DATE '2020-01-01' + age::INT BETWEEN '2020-01-05' AND '2020-02-01' AND age <> '7'",
+    f"SELECT {N}::DOUBLE / 2, (row_number() OVER ())::INT FROM people HAVING CAST({N} AS INT) > 0",
+    f"SELECT {N} FROM people WHERE regexp_matches(state, '[ab]') AND state.regexp_matches('a') AND age > abs(-3)",
+    f"SELECT {N} FROM (FROM regions) JOIN (SELECT state AS s FROM people) ON state = s",
+    f"SELECT {N} FROM people JOIN regions USING (state) JOIN regions r ON r.state = lower(people.state)",
+    f"SELECT p.state, r.state, {N} FROM people p LEFT JOIN regions r USING (state) WHERE p.state < 'c' "
+    f"GROUP BY ALL HAVING {N} > 0",
+    f"SELECT -decade AS decade, {N} FROM (SELECT age // 40 AS decade FROM people) GROUP BY decade ORDER BY (decade)",
+    f"SELECT (decade + 2) // 2, {N} FROM (SELECT (age // 40)::HUGEINT decade FROM people) GROUP BY decade ORDER BY 2",
     f"SELECT {N} FROM people WHERE age = 0 OR id % age = 0",
     f"SELECT {N} FROM people WHERE state = ANY(['a', 'b']) AND list_filter([age], lambda v: v.abs() > 9) <> []",
 ]
@@ -178,6 +186,15 @@ REFUSED = [
         "no condition",
     ),
     (joined("JOIN regions r ON r.n = r.n.abs()"), "no condition"),
+    (joined("JOIN regions USING (state) JOIN regions r ON state = lower(p.state)"), "with its table's name"),
+    (f"SELECT {N} FROM (FROM regions) JOIN (FROM people) ON n = unnamed_subquery.n", "cannot run"),
+    (f"SELECT {N} FROM people r JOIN regions r ON r.n = 1", "same name"),
+    (joined("JOIN (SELECT today() + n AS current_date FROM regions) r ON r.current_date = current_date"), "no cond"),
+    (joined("WHERE make_date(2020, 13, 1) + age::INT IS NULL"), "is not valid"),
+    (joined("WHERE regexp_matches(state, '(')"), "is not valid"),
+    (joined("WHERE (DATE '2020-01-01' + age::INT) AT TIME ZONE 'Nowhere' IS NULL"), "is not valid"),
+    (joined("WHERE age > ('ten')"), "is not valid"),
+    (joined("JOIN regions r ON r.state = p.state AND age > 'ten'::INT"), "is not valid"),
     (joined("WHERE now() AT TIME ZONE state IS NULL"), "as a constant"),
     (joined("WHERE date_part(state, TIME '10:00') = 1"), "as a constant"),
     (f"SELECT yearly({N}) FROM people", "only built-in"),
@@ -293,12 +310,56 @@ def test_an_enum_never_shows_its_values(con):
         f"SELECT {N} FROM (SELECT coalesce(level, level) AS e FROM t) WHERE e < 'mid'",
         f"SELECT sum({N}) OVER (ORDER BY level) FROM t GROUP BY level",
         f"SELECT level, {N} FROM t GROUP BY level ORDER BY 1 LIMIT 1",
+        f"SELECT level, {N} FROM t GROUP BY level ORDER BY 1 OFFSET 1",
+        f"SELECT * FROM (SELECT level, {N} FROM t GROUP BY level) ORDER BY 1 LIMIT 1",
+        f"SELECT r.* FROM (SELECT level, {N} FROM t GROUP BY level) r ORDER BY ALL LIMIT 1",
+        f"SELECT first(n ORDER BY level) FROM (SELECT level, {N} AS n FROM t GROUP BY level)",
+        f"SELECT arg_max(n, e) FROM (SELECT level, {N} FROM t GROUP BY level) r(e, n)",
     ],
 )
 def test_relying_on_an_enums_order_is_refused(con, query):
     con.execute("CREATE TABLE t (level ENUM('low', 'mid', 'high'))")
     with pytest.raises(dpagg.UnsupportedQueryError, match="enum's order"):
         dpagg.protect(con, "t", private_keys=(1, 1e-9)).sql(query)
+
+
+def test_an_enum_can_be_ordered_by_hand(con):
+    con.execute("CREATE TABLE t AS SELECT state::ENUM('c', 'b', 'a') AS level FROM people")
+    query = f"""WITH r(e, n) AS (SELECT level, {N} FROM t GROUP BY 1)
+                FROM r WHERE n > 0 ORDER BY CASE e WHEN 'c' THEN 1 ELSE 2 END LIMIT 1"""
+    assert dpagg.protect(con, "t", public_keys={"level": KEYS["state"]}).sql(query).fetchall() == [("c", 1000)]
+
+
+def test_a_left_join_keeps_the_two_sides_of_using_apart(people):
+    query = "SELECT dp_count(p.state, 1000), dp_count(r.state, 1000) FROM people p LEFT JOIN regions r USING (state)"
+    assert people.sql(query).fetchall() == [(3000, 2000)]
+
+
+@pytest.mark.parametrize(
+    ("setting", "item"),
+    [
+        ("TimeZone = 'America/New_York'", "DATE '2020-01-01' + decade::INT >= TIMESTAMPTZ '2020-01-01 03:00:00+00'"),
+        ("integer_division = true", "decade / 2"),
+        ("default_order = 'DESC'", "decade"),
+        ("default_null_order = 'NULLS_FIRST'", "nullif(decade, 1)"),
+    ],
+)
+def test_the_connections_settings_hold_after_the_release_too(con, setting, item):
+    con.execute(f"SET {setting}")
+    query = f"SELECT {item}, {N} FROM (SELECT age // 40 AS decade FROM people) GROUP BY decade ORDER BY 1, 2"
+    released = dpagg.protect(con, "people", public_keys=KEYS).sql(query).fetchall()
+    assert released == con.sql(query.replace(N, "count(*)")).fetchall()
+
+
+@pytest.mark.parametrize("month", [datetime.date(2020, 2, 1), datetime.datetime(2020, 2, 1)])
+def test_a_listed_date_is_in_the_keys_time_zone(con, month):
+    con.execute("SET TimeZone = 'America/New_York'; CREATE TABLE t AS SELECT TIMESTAMPTZ '2020-02-10' AS t FROM people")
+    table = dpagg.protect(con, "t", public_keys={"month": [month]})
+    result = table.sql(f"SELECT date_trunc('month', t) AS month, {N} AS n FROM t GROUP BY 1")
+    assert result.project("month::DATE::VARCHAR, n").fetchall() == [("2020-02-01", 3000)]
+    zoned = dpagg.protect(con, "t", public_keys={"day": [datetime.datetime(2020, 2, 10, tzinfo=datetime.UTC)]})
+    with pytest.raises(dpagg.ArgumentError, match="no time zone"):
+        zoned.sql(f"SELECT t::TIMESTAMP AS day, {N} FROM t GROUP BY 1")
 
 
 def test_wide_integer_keys_sort_as_numbers(con):

@@ -162,6 +162,12 @@ def test_a_selector_passes_over_the_keys(people, ledger):
     assert ledger.balance("people").spent == 3000
 
 
+def test_a_filled_enum_is_still_an_enum(ledger):
+    frame = pl.DataFrame({"e": pl.Series(["a", None, "b"], dtype=pl.Enum(["b", "a"]))})
+    query = dpagg.protect(frame, "t", ledger=ledger).group_by(pl.col("e").fill_null("b")).agg(N)
+    assert dict(query.collect().rows()) == {"a": 1, "b": 2}
+
+
 def test_depth_is_limited(people):
     assert people.filter(sum([X] * 90) > 0).select(N).collect().item() == 300
     with pytest.raises(dpagg.UnsupportedQueryError, match="100 levels"):

@@ -21,12 +21,16 @@ from dpagg.query.sql.syntax import excerpt, over_same_rows
 
 @dataclass(frozen=True)
 class Block:
-    """`rows` gives the plan's input. `keys` are the key expressions, and `results` each site's place in the plan."""
+    """`rows` gives the plan's input. `keys` are the key expressions, and `results` each site's place in the plan.
+
+    `key_types` has the engine's type for each key that Arrow holds as another kind of number, and else None.
+    """
 
     plan: Plan
     rows: exp.Select
     names: Names
     keys: list[exp.Expr]
+    key_types: list[str | None]
     results: list[int]
 
 
@@ -64,7 +68,9 @@ def plan_block(select: exp.Select, sites: list[Site], source: Source, engine: En
     schema = engine.arrow_schema(rows)
     planned = [make_key(policy, names.of_key(key), schema.field(f"k{p}").type) for p, key in enumerate(keys)]
     plan = make_plan(policy, planned, calls, schema.field("u").type if policy.unit else None)
-    return Block(plan, rows, names, keys, [calls.index(pair) for pair in pairs])
+    key_columns = (columns[f"k{place}"] for place in range(len(keys)))
+    key_types = [column.type if column.numeric and column.cast else None for column in key_columns]
+    return Block(plan, rows, names, keys, key_types, [calls.index(pair) for pair in pairs])
 
 
 def _group_keys(select: exp.Select, names: Names) -> Iterator[exp.Expr]:

@@ -7,7 +7,7 @@ from sqlglot import exp
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.engine import Engine, guard_condition
 from dpagg.query.sql.rowwise import check_expression, from_item
-from dpagg.query.sql.syntax import clauses, excerpt, fold, over_same_rows, select_all
+from dpagg.query.sql.syntax import clauses, excerpt, fold, over_same_rows, render, select_all
 
 
 def _refusal(problem: str) -> UnsupportedQueryError:
@@ -42,13 +42,15 @@ def guard_joins(select: exp.Expr, private: list[bool], engine: Engine[Any]) -> l
     """
     duplicates: list[tuple[exp.Expr, str]] = []
     joins = select.args.get("joins") or []
+    if joins:
+        _name_items(select)
     for place, join in enumerate(joins):
         before = over_same_rows(select, [exp.Star()])
         before.set("joins", before.args["joins"][:place])
         rest, public = before, select_all(join.this.copy())
         if private[place + 1]:
             rest, public = public, rest
-        pairs = _guard_condition(join, public, engine)
+        pairs = _guard_condition(join, public, rest, engine)
         if not pairs:
             raise _refusal("it has no condition that equates a public column with a private value")
         for query, side in ((public, 0), (rest, 1)):
@@ -65,23 +67,40 @@ def guard_joins(select: exp.Expr, private: list[bool], engine: Engine[Any]) -> l
     return duplicates
 
 
-def _guard_condition(join: exp.Expr, public: exp.Select, engine: Engine[Any]) -> list[tuple[Any, Any]]:
-    """The (public column, private value) pairs that must be equal. Further conditions only remove matches."""
+def _name_items(select: exp.Expr) -> None:
+    """Give each side a name of its own, so that a qualified column means the same in a check as in the join."""
+    items = join_items(select)
+    for place, item in enumerate(items):
+        if not item.alias:
+            item.set("alias", exp.TableAlias(this=exp.to_identifier(f"__dpagg_side_{place}")))
+    if len({item.alias.lower() for item in items}) < len(items):
+        raise _refusal("two of its tables have the same name, so give each an alias")
+
+
+def _guard_condition(
+    join: exp.Expr, public: exp.Select, rest: exp.Select, engine: Engine[Any]
+) -> list[tuple[Any, Any]]:
+    """The (public column, private value) pairs that must be equal. Further conditions only remove matches.
+
+    The column is written with its table, and the value holds no name that the public table could supply.
+    """
     if using := join.args.get("using"):
         return [(exp.column(name.name, quoted=True),) * 2 for name in using]
-    alias = fold(from_item(public).alias)  # type: ignore[union-attr]
-    names = {fold(column.name) for column in engine.columns(public)}
+    table = public.args["from_"].this.args["alias"].this
+    alias = fold(table.name)
+    names, others = ({fold(column.name) for column in engine.columns(side)} for side in (public, rest))
 
     def may_be_public(node: exp.Expr) -> bool:
+        if isinstance(node, exp.CurrentDate | exp.CurrentTimestamp):  # a column of that name comes first
+            return fold(render(node, "duckdb")) in names
         return isinstance(node, exp.Column) and fold(node.parts[0].name) in {alias, *names}
 
     def is_public(node: exp.Expr) -> bool:
-        return (
-            isinstance(node, exp.Column)
-            and not node.db
-            and fold(node.table) in ("", alias)
-            and fold(node.name) in names
-        )
+        if not isinstance(node, exp.Column) or node.db or fold(node.name) not in names:
+            return False
+        if not node.table and fold(node.name) in others:  # after USING, the engine takes it for the other side's
+            raise _refusal(f"{excerpt(node)} is in more than one of its tables, so write it with its table's name")
+        return fold(node.table) in ("", alias)
 
     pairs = []
     guarded: list[exp.Expr] = []
@@ -90,7 +109,8 @@ def _guard_condition(join: exp.Expr, public: exp.Select, engine: Engine[Any]) ->
         for column, value in (sides, sides[::-1]) if sides else ():
             if is_public(column) and not any(map(may_be_public, value.walk())):
                 pairs.append((column.copy(), engine.guard(value.copy())))
-                guarded.append(exp.EQ(this=column.copy(), expression=exp.paren(pairs[-1][1])))
+                qualified = exp.Column(this=column.this.copy(), table=table.copy())
+                guarded.append(exp.EQ(this=qualified, expression=exp.paren(pairs[-1][1])))
                 break
         else:
             guarded.append(guard_condition(condition.copy(), engine))

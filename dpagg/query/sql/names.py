@@ -13,6 +13,12 @@ class Names:
     def __init__(self, select: exp.Select, inputs: list[str]) -> None:
         self._inputs = Counter(map(fold, inputs))
         self._tables = {fold(item.alias) for item in join_items(select)}
+        # SELECT * shows a USING column once, but after a LEFT JOIN the right side's can be NULL by itself.
+        self._apart = {
+            (fold(join.this.alias), fold(name.name))
+            for join in select.args.get("joins") or []
+            for name in (join.side and join.args.get("using")) or []
+        }
         self._row_items = [item.copy() for item in select.expressions if not is_aggregated(item)]
 
     def is_input(self, column: exp.Column) -> bool:
@@ -39,12 +45,13 @@ class Names:
                 node.set("quoted", False)
             elif isinstance(node, exp.Paren):
                 node.replace(node.this)
-            elif (
-                isinstance(node, exp.Column) and fold(node.table) in self._tables and self._inputs[fold(node.name)] == 1
-            ):
+            elif isinstance(node, exp.Column) and self._needs_no_table(fold(node.table), fold(node.name)):
                 node.set("table", None)
         result: exp.Expr = holder.this
         return result
+
+    def _needs_no_table(self, table: str, name: str) -> bool:
+        return table in self._tables and self._inputs[name] == 1 and (table, name) not in self._apart
 
     def of_key(self, key: exp.Expr) -> list[str]:
         """Its names in the result, and then its own."""

@@ -9,7 +9,7 @@ from dpagg.query.sql.block import Block
 from dpagg.query.sql.calls import Site
 from dpagg.query.sql.catalog import Kind
 from dpagg.query.sql.engine import Engine
-from dpagg.query.sql.rowwise import ROW_NODES, after_aggregation
+from dpagg.query.sql.rowwise import ROW_NODES, after_aggregation, is_row_node
 from dpagg.query.sql.syntax import excerpt, fold, render
 
 # None of these can name a table other than through a Table node.
@@ -35,7 +35,10 @@ def read_release(select: exp.Select, sites: list[Site], block: Block, table: str
     outputs = {fold(item.alias) for item in select.expressions}
     for site, place in zip(sites, block.results, strict=True):
         site.node.replace(_released(f"r{place}", table))
-    keys = {block.names.normal(key): _released(f"k{place}", table) for place, key in enumerate(block.keys)}
+    keys = {}
+    for place, (key, own_type) in enumerate(zip(block.keys, block.key_types, strict=True)):
+        released = _released(f"k{place}", table)
+        keys[block.names.normal(key)] = exp.cast(released, own_type, dialect=dialect) if own_type else released
     shapes = {type(key) for key in keys} | {exp.Column}
     aliases: dict[str, exp.Expr] = {}
 
@@ -77,6 +80,8 @@ def _released(name: str, table: str) -> exp.Expr:
 
 def _sorts_by_output(node: exp.Expr, select: exp.Select, outputs: set[str]) -> bool:
     ordered = node.parent
+    while isinstance(ordered, exp.Paren):
+        ordered = ordered.parent
     if not (isinstance(node, exp.Column) and isinstance(ordered, exp.Ordered) and not node.table):
         return False
     return ordered.parent is select.args.get("order") and fold(node.name) in outputs
@@ -109,14 +114,10 @@ def guard_released(query: exp.Expr, engine: Engine[Any]) -> None:
         while stack:
             node = stack.pop()
             computes = "kind" in node.meta or isinstance(node, exp.Cast)
-            if computes and node.find(exp.Column) and all(map(_is_plain, node.walk())):
+            if computes and node.find(exp.Column) and all(map(is_row_node, node.walk())):
                 node.replace(engine.guard(node.copy()))
             elif not isinstance(node, exp.Query | exp.Star):
                 stack += node.iter_expressions()
-
-
-def _is_plain(node: exp.Expr) -> bool:
-    return type(node).__name__ in ROW_NODES - {"Star", "Any"} and node.meta.get("kind", Kind.ROW) is Kind.ROW
 
 
 def _name_items(select: exp.Select, dialect: str) -> None:

@@ -74,6 +74,11 @@ def check_expression(expression: exp.Expr) -> None:
         _check_not_positional(node)
 
 
+def is_row_node(node: exp.Expr) -> bool:
+    """Whether this node gives one value for each row, from its operands alone."""
+    return type(node).__name__ in ROW_NODES - {"Star", "Any"} and node.meta.get("kind", Kind.ROW) is Kind.ROW
+
+
 def _check_not_positional(node: exp.Expr) -> None:
     if isinstance(node, exp.Identifier) and fold(node.name) in POSITIONAL:
         raise refusal(f"the row position {excerpt(node)}", "Use a stored column with another name.")

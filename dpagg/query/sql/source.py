@@ -29,8 +29,8 @@ class Source:
         if len(items) > 1:
             check_join_kinds(select, private)
         levels = [self._rewrite(item) for item in items]
-        self.must_be_empty += guard_joins(select, private, self._engine)
         check_constants(select, self._engine)
+        self.must_be_empty += guard_joins(select, private, self._engine)
         return next((level for level in levels if level is not None), None)
 
     def unit_name(self, level: int) -> str:
