@@ -119,3 +119,13 @@ def test_mean_sum_and_count(ledger):
     assert dpagg.count(["a", None, math.nan, 3], 100, **charged) == 2
     assert dpagg.count(pd.Series(["a", None]), 100, **charged) == 1
     assert ledger.balance("t").spent == 400
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("function", [dpagg.mean, dpagg.sum, dpagg.trimmed_mean])
+@pytest.mark.parametrize("values", [[], [5e4] * 500, [5e17] * 500], ids=["empty", "small", "large"])
+def test_bounds_that_would_round_small_values_away_warn_whatever_the_data(function, values):
+    with pytest.warns(UserWarning, match=r"values under about 1e\+09 are lost"):
+        function(values, 1, 0, 1e18)
+    function(values, 1, 0, 1e12)
+    function(values, 1, 1e17, 1e18)

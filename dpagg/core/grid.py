@@ -5,6 +5,7 @@ property (Casacuberta et al. 2022).
 """
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,7 @@ class Grid:
             raise ArgumentError(f"The bounds must have a < b, but a is {low:g} and b is {high:g}.")
         if math.isinf(high - low):
             raise ArgumentError(f"The bounds {low:g} and {high:g} are too far apart: b - a must be finite.")
+        _warn_if_coarse(low, high)
         # No finer than the doubles near the bounds, so that every cell is itself a double.
         step = max(math.ldexp(1, math.frexp(high - low)[1] - BITS), math.ulp(max(-low, high)))
         # Snapped inward, in exact arithmetic: low / step can underflow.
@@ -63,3 +65,14 @@ class Grid:
 
     def values(self, cells: Ints) -> Floats:
         return (cells + self.first).astype(np.float64) * self.step
+
+
+def _warn_if_coarse(low: float, high: float) -> None:
+    """When the grid cannot hold even whole numbers. The warning depends on the bounds alone, never on the data."""
+    smallest = (high - low) / 1e9  # about a thousand cells
+    if high - low >= 2**BITS and max(low, -high) < smallest:
+        warnings.warn(
+            f"The bounds {low:g} and {high:g} are so far apart that values under about {smallest:.0e} are lost in "
+            "rounding. If yours may be that small, narrow the bounds. If not, you can ignore this.",
+            stacklevel=1,
+        )

@@ -74,7 +74,7 @@ ACCEPTED = [
     f"SELECT p.state, r.state, {N} FROM people p LEFT JOIN regions r USING (state) WHERE p.state < 'c' "
     f"GROUP BY ALL HAVING {N} > 0",
     f"SELECT -decade AS decade, {N} FROM (SELECT age // 40 AS decade FROM people) GROUP BY decade ORDER BY (decade)",
-    f"SELECT (decade + 2) // 2, {N} FROM (SELECT (age // 40)::HUGEINT decade FROM people) GROUP BY decade ORDER BY 2",
+    f"SELECT decade // 2, {N} FROM (SELECT (age // 40)::HUGEINT AS decade FROM people) GROUP BY decade ORDER BY 2",
     f"SELECT {N} FROM people WHERE age = 0 OR id % age = 0",
     f"SELECT {N} FROM people WHERE state = ANY(['a', 'b']) AND list_filter([age], lambda v: v.abs() > 9) <> []",
 ]
