@@ -9,7 +9,7 @@ from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.catalog import Kind
-from dpagg.query.sql.syntax import fold, parse
+from dpagg.query.sql.syntax import VALUE_KEYWORDS, fold, parse
 
 # Binds a statement on the user's connection without running it, and gives json_serialize_plan's answer.
 Ask = Callable[[str], str]
@@ -24,7 +24,7 @@ _KEYWORDS = {
 _OPERATORS = {"add": "+", "sub": "-", "neg": "-", "mul": "*", "div": "/", "intdiv": "//", "mod": "%", "dpipe": "||"}
 # An enum's list of values may have been built from the data, and a plan holds a table's statistics.
 _SEE_OTHER_ROWS = ("enum_", "typeof", "get_type", "json_serialize_plan")
-_MACROS = "SELECT function_name, macro_definition FROM duckdb_functions() WHERE function_type = 'macro'"
+_MACROS = "SELECT function_name, parameters, macro_definition FROM duckdb_functions() WHERE function_type = 'macro'"
 
 
 @dataclass(frozen=True)
@@ -79,16 +79,20 @@ class Functions:
             return self._by_definition(name)
         return builtin if scalar or answer == NOT_YET or builtin is Kind.AGGREGATE else self._by_definition(name)
 
+    def is_macro(self, call: exp.Expr) -> bool:
+        """For a call that `kind` has classified."""
+        return _name(call) in self._seen and _name(call) in self._macros
+
     def repeats_arguments(self, call: exp.Expr) -> bool:
         """For a call that `kind` has classified."""
         return _name(call) in self._repeating
 
     @cached_property
-    def _macros(self) -> dict[str, list[str]]:
-        macros: dict[str, list[str]] = {}
+    def _macros(self) -> dict[str, list[tuple[list[str], str]]]:
+        macros: dict[str, list[tuple[list[str], str]]] = {}
         with self._cursor() as cursor:
-            for name, body in cursor.execute(_MACROS).fetchall():
-                macros.setdefault(fold(name), []).append(body)
+            for name, parameters, body in cursor.execute(_MACROS).fetchall():
+                macros.setdefault(fold(name), []).append((parameters, body))
         return macros
 
     def _by_definition(self, name: str) -> Kind:
@@ -96,11 +100,11 @@ class Functions:
         if name not in self._seen:
             self._seen[name] = Kind.UNKNOWN  # stands while a macro that calls itself is being read
             builtin = _KEYWORDS.get(name, builtins().kinds.get(name))
-            kinds = [self._of_body(name, body) for body in self._macros.get(name, [])]
+            kinds = [self._of_body(name, *overload) for overload in self._macros.get(name, [])]
             self._seen[name] = max(kinds + ([] if builtin is None else [builtin]), default=Kind.UNKNOWN)
         return self._seen[name]
 
-    def _of_body(self, name: str, body: str) -> Kind:
+    def _of_body(self, name: str, parameters: list[str], body: str) -> Kind:
         try:
             (expression,) = parse(f"SELECT {body}", "duckdb").expressions
         except UnsupportedQueryError:
@@ -112,7 +116,9 @@ class Functions:
         used = [fold(column.parts[0].name) for column in expression.find_all(exp.Column)]
         if len(set(used)) < len(used) or self._repeating.intersection(called):
             self._repeating.add(name)
-        return max([Kind.OPAQUE if expression.find(exp.Window) else Kind.ROW, *kinds])
+        # Inside a lambda, a macro can name a column or an alias of the query that calls it.
+        free_names = set(used) - set(map(fold, parameters)) - VALUE_KEYWORDS
+        return max([Kind.OPAQUE if free_names or expression.find(exp.Window) else Kind.ROW, *kinds])
 
 
 def _name(call: exp.Expr) -> str:

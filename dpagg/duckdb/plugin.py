@@ -17,7 +17,7 @@ from dpagg.ledger.ledger import Ledger
 from dpagg.ledger.location import LedgerLike, find_ledger, warn_of_unused
 from dpagg.sql_files import sql_file
 
-_LOCK = threading.Lock()
+_LOCK = threading.RLock()
 _DATABASES: list[
     tuple[Database, Callable[[], int]]
 ] = []  # each with the UDF that names it, which must be kept for good
@@ -37,14 +37,11 @@ def register(
         raise ArgumentError(f"register takes a connection from duckdb.connect(), not {type(con).__name__}.")
     builtins()
     with _LOCK:
-        installed = _database(con)
-        token, desk = _CONNECTIONS.get(con) or (secrets.token_hex(8), None)
-        database = installed or (desk.database if desk else Database())  # ROLLBACK undoes an installation
+        database = _database(con)
         found = _ledger(con, ledger, database, recheck=True)
-        if not installed:
-            _install(con, database)
-        desk = desk or Desk(con, database, found)
-        desk.database, desk.ledger, database.ledger = database, found, found
+        _install(con)
+        token, desk = _CONNECTIONS.get(con) or (secrets.token_hex(8), Desk(con, database, found))
+        database.ledger = desk.ledger = found
         if require_budget is not None:
             database.require_budget = bool(require_budget)
         _CONNECTIONS[con], DESKS[token] = (token, desk), desk
@@ -57,34 +54,45 @@ def settings_for(con: duckdb.DuckDBPyConnection, given: LedgerLike | None) -> tu
     database = _database(con)
     ledger = _ledger(con, given, _CONNECTIONS[con][1] if con in _CONNECTIONS else database)
     warn_of_unused(ledger, [path for (path,) in con.execute("SELECT path FROM duckdb_databases()").fetchall()])
-    return ledger, lambda: bool((now := database or _database(con)) and now.require_budget)
+    return ledger, lambda: database.require_budget
 
 
 def _ledger(
-    con: duckdb.DuckDBPyConnection, given: LedgerLike | None, registered: Database | Desk | None, recheck: bool = False
+    con: duckdb.DuckDBPyConnection, given: LedgerLike | None, registered: Database | Desk, recheck: bool = False
 ) -> Ledger:
-    if given is None and registered and registered.ledger:
+    if given is None and registered.ledger:
         return registered.ledger
     files = con.execute("SELECT path FROM duckdb_databases() WHERE database_name = current_database()").fetchall()
     return find_ledger(given, files[0][0], recheck=recheck)
 
 
-def _database(con: duckdb.DuckDBPyConnection) -> Database | None:
+def _database(con: duckdb.DuckDBPyConnection) -> Database:
+    """A function in the database names its settings. It is made on a cursor, so that no ROLLBACK takes it away."""
     try:
-        number: int = con.sql("SELECT _dpagg_database()").fetchall()[0][0]
-    except duckdb.CatalogException:
-        return None
+        with _LOCK, con.cursor() as cursor:
+            if not _has(cursor, "_dpagg_database()"):
+                number = len(_DATABASES)
+                _DATABASES.append((Database(), lambda: number))
+                _create(cursor, "_dpagg_database", _DATABASES[number][1], [], "BIGINT", "native")
+            found: int = cursor.sql("SELECT _dpagg_database()").fetchall()[0][0]
+        con.sql("SELECT 1")  # fails in an aborted transaction
     except duckdb.Error as error:
         raise ArgumentError(f"The DuckDB connection cannot be used now. {error}") from None
-    return _DATABASES[number][0]
+    return _DATABASES[found][0]
 
 
-def _install(con: duckdb.DuckDBPyConnection, database: Database) -> None:
-    number = len(_DATABASES)
-    _DATABASES.append((database, lambda: number))
-    for name, (function, parameters, result) in UDFS.items():
-        _create(con, name, function, parameters, result, "arrow")
-    _create(con, "_dpagg_database", _DATABASES[number][1], [], "BIGINT", "native")
+def _has(con: duckdb.DuckDBPyConnection, call: str) -> bool:
+    try:
+        con.sql(f"SELECT {call}")
+    except duckdb.CatalogException:
+        return False
+    return True
+
+
+def _install(con: duckdb.DuckDBPyConnection) -> None:
+    if not _has(con, "_dpagg_events(NULL)"):
+        for name, (function, parameters, result) in UDFS.items():
+            _create(con, name, function, parameters, result, "arrow")
 
 
 def _create(con: Any, name: str, function: Callable[..., Any], takes: list[str], gives: str, kind: str) -> None:

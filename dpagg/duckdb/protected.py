@@ -21,12 +21,12 @@ _NUMBERS = re.compile(r"u?(tiny|small|big|huge)int|u?integer|bignum|float|double
 # Arrow would hold these with an enum's whole list of values, or not at all.
 _CASTS = {"enum": "VARCHAR", "uuid": "VARCHAR", **dict.fromkeys(("hugeint", "uhugeint", "bignum"), "DECIMAL(38, 0)")}
 # These change what an expression means, so they must be the same after the release as before it.
+# default_null_order is left out: the parser drops a written NULLS LAST, as the default.
 _SETTINGS = (
     "TimeZone",
     "Calendar",
     "integer_division",
     "ieee_floating_point_ops",
-    "default_null_order",
     "default_order",
 )
 _SETTINGS_QUERY = "SELECT " + ", ".join(f"current_setting('{name}')" for name in _SETTINGS)

@@ -72,6 +72,8 @@ class SparkCatalog:
             if node.children().isEmpty():
                 accounts |= _accounts_of(node, names[-1])
                 leaves.add(node.semanticHash())
+                if "__metadata_col" in node.schema().json():  # a leaf has that column only if the plan uses it
+                    problem = problem or str(refusal(f"the row positions in _metadata, in {name}"))
             elif kind not in _ROW_WISE:
                 problem = problem or str(refusal(_CONSTRUCTS.get(kind, f"a {kind} step") + f" in {name}"))
         patterns = (getattr(self._catalyst.trees.TreePattern, pattern)() for pattern in _NOT_ROW_WISE)

@@ -42,6 +42,8 @@ class SparkEngine:
         spark._jsparkSession.sessionState().functionRegistry().createOrReplaceTempFunction(_TRY, builder, "scala_udf")
 
     def catalog(self) -> SparkCatalog:
+        if self._spark.conf.get("spark.sql.caseSensitive").lower() == "true":
+            raise UnsupportedQueryError("dpagg reads names without regard to case. Turn spark.sql.caseSensitive off.")
         return SparkCatalog(self._spark)
 
     def _frame(self, query: exp.Expr) -> Any:

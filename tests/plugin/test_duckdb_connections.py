@@ -63,6 +63,16 @@ def test_registering_again_after_a_rollback(database, ledger):
     assert ledger.balance("people").spent == 2
 
 
+def test_a_rollback_does_not_undo_the_rules(database, ledger):
+    with duckdb.connect(database) as con:
+        con.begin()
+        dpagg.register(con, ledger, require_budget=True)
+        con.rollback()
+        with pytest.raises(dpagg.BudgetExceededError, match="no budget"):
+            dpagg.protect(con, "people").sql(QUERY)
+        assert dpagg.register(con.cursor()) is dpagg.register(con) is ledger
+
+
 def test_registering_twice_keeps_the_ledger_and_the_rules(con, ledger):
     dpagg.register(con, require_budget=True)
     assert dpagg.register(con) is ledger

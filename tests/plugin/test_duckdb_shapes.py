@@ -5,6 +5,7 @@ import pytest
 
 from dpagg.duckdb import tickets
 from dpagg.ledger.names import Accounts
+from dpagg.query.sql import syntax
 from dpagg.query.sql.statement import Statement
 
 M = "dp_trimmed_mean(income, 1, 0, 1000)"
@@ -23,6 +24,10 @@ def con(con):
         CREATE VIEW means AS {BY_STATE};
         CREATE MACRO yearly(x) AS 52 * x;
         CREATE MACRO or_null(x) AS 2 * nullif(x, 0);
+        CREATE MACRO weighted(x) AS x, (x, w) AS sum(x * w);
+        CREATE MACRO me() AS user;
+        CREATE MACRO position_of(x) AS list_transform([x], lambda v: rowid)[1];
+        CREATE MACRO headcount() AS (SELECT {{'list': [count(*)]}} FROM people).list[1];
         CREATE MACRO centred(x) AS x - (SELECT avg(income) FROM people);
         CREATE MACRO ranked(x) AS rank() OVER (ORDER BY x);
         CREATE MACRO twice(x) AS unnest([x, x]);
@@ -56,6 +61,10 @@ ACCEPTED = [
     "SELECT dp_trimmed_mean(CASE WHEN age > 3 THEN coalesce(income, 0) END, 1, 0, 9) FROM people GROUP BY state",
     f"SELECT state, (SELECT count(*) FROM states) AS n, {M} FROM people GROUP BY 1",
     f"SELECT {M} FROM people WHERE extract(dow FROM DATE '2020-01-01' + age::INT) < 9 GROUP BY state",
+    f"SELECT lag(state IGNORE NULLS) OVER (ORDER BY state), {M} FROM people GROUP BY state",
+    f'SELECT (SELECT n FROM states WHERE name = state) AS "its size", {M} FROM people GROUP BY state',
+    f"SELECT state, {M} / nullif((SELECT sum(n) FROM states), 0) FROM people GROUP BY ALL",
+    f"SELECT {M} FROM people WHERE ({{'list': [age]}}).list[1] >= ARRAY[0, 1][1] GROUP BY state",
     f"SELECT yearly({M}), geomean(income + 1) FROM people GROUP BY state",
     f"SELECT state FROM people GROUP BY state HAVING {M} > 0",
     f"SELECT state FROM people GROUP BY state ORDER BY {M}",
@@ -176,6 +185,13 @@ REFUSED = [
     (f"SELECT * REPLACE ({OLDEST} AS age, count(*) AS id), {M} FROM people GROUP BY ALL", "(a subquery|aggregate)"),
     (f"SELECT (SELECT max(age) FROM people) AS current_date, {M} FROM people WHERE age >= current_date", "a subquery"),
     (f'SELECT {OLDEST} AS "is old", {M} FROM people GROUP BY "is old"', "a subquery"),
+    (f"SELECT weighted({OLDEST}), {M} FROM people GROUP BY 1", "a subquery"),
+    (f"SELECT pg_get_expr({OLDEST}, sum(age)), {M} FROM people GROUP BY ALL", "a subquery"),
+    (f'SELECT (SELECT count(*) FROM people) AS "user", {M} FROM people WHERE me() = 3000', "a subquery"),
+    (over("people WHERE age > ARRAY(SELECT avg(age) FROM people)[1]"), "a subquery"),
+    (f"SELECT {M}, ARRAY(SELECT dp_count(1, 1) FROM states)[1] FROM people", "same table"),
+    (over("people WHERE headcount() = 3000"), "headcount"),
+    (over("people WHERE position_of(age) < 9"), "position_of"),
     (over("people GROUP BY people.rowid % 2"), "rowid"),
     (over("people GROUP BY ROLLUP (state)"), "ROLLUP"),
     (over("people GROUP BY CUBE (state, age)"), "CUBE"),
@@ -266,6 +282,13 @@ def test_a_second_draw_is_stopped_even_if_the_checker_misses_it(con, draws, monk
 def test_what_duckdb_itself_rejects_is_free(con, ledger, call):
     with pytest.raises(duckdb.Error):
         con.execute(f"SELECT {call} FROM people").fetchall()
+    assert not ledger.history()
+
+
+def test_a_subquery_that_the_parser_loses_is_noticed(con, ledger, monkeypatch):
+    monkeypatch.delattr(syntax._parser("duckdb"), "_parse_bracket")
+    with pytest.raises(duckdb.InvalidInputException, match="cannot find one of the query's subqueries"):
+        con.execute(over("people WHERE age > ARRAY(SELECT avg(age) FROM people)[1]")).fetchall()
     assert not ledger.history()
 
 

@@ -23,6 +23,7 @@ def con(con):
         CREATE TABLE secrets AS SELECT 'secret' AS word;
         CREATE VIEW peek AS SELECT max(income) AS top FROM people;
         CREATE MACRO yearly(x) AS 52 * x;
+        CREATE MACRO me() AS user;
         CREATE MACRO richest() AS (SELECT max(income) FROM people);
         CREATE MACRO total(x) AS sum(x);
         CREATE MACRO everyone() AS TABLE FROM people;
@@ -75,6 +76,9 @@ ACCEPTED = [
     f"GROUP BY ALL HAVING {N} > 0",
     f"SELECT -decade AS decade, {N} FROM (SELECT age // 40 AS decade FROM people) GROUP BY decade ORDER BY (decade)",
     f"SELECT decade // 2, {N} FROM (SELECT (age // 40)::HUGEINT AS decade FROM people) GROUP BY decade ORDER BY 2",
+    f"SELECT (decade - 1).abs(), {N} FROM (SELECT age // 40 AS decade FROM people) GROUP BY decade ORDER BY 1",
+    f"SELECT DISTINCT ON (state) 1 AS state, {N} FROM people GROUP BY people.state",
+    f"SELECT decade + 1, {N} FROM (SELECT (age // 40)::BIGNUM AS decade FROM people) GROUP BY decade ORDER BY 2",
     f"SELECT {N} FROM people WHERE age = 0 OR id % age = 0",
     f"SELECT {N} FROM people WHERE state = ANY(['a', 'b']) AND list_filter([age], lambda v: v.abs() > 9) <> []",
 ]
@@ -189,7 +193,10 @@ REFUSED = [
     (joined("JOIN regions USING (state) JOIN regions r ON state = lower(p.state)"), "with its table's name"),
     (f"SELECT {N} FROM (FROM regions) JOIN (FROM people) ON n = unnamed_subquery.n", "cannot run"),
     (f"SELECT {N} FROM people r JOIN regions r ON r.n = 1", "same name"),
-    (joined("JOIN (SELECT today() + n AS current_date FROM regions) r ON r.current_date = current_date"), "no cond"),
+    (joined("JOIN (SELECT today() + n AS current_date FROM regions) r ON r.current_date = current_date"), "has too"),
+    (joined("JOIN regions r ON r.n = list_transform([{'n': 1}], lambda r: r.n)[1]"), "has too"),
+    (joined('JOIN (SELECT region || n AS "user" FROM regions) r ON r.user = me()'), "has too"),
+    (joined("WHERE age > ARRAY(SELECT avg(age) FROM people)[1]"), "a subquery"),
     (joined("WHERE make_date(2020, 13, 1) + age::INT IS NULL"), "is not valid"),
     (joined("WHERE regexp_matches(state, '(')"), "is not valid"),
     (joined("WHERE (DATE '2020-01-01' + age::INT) AT TIME ZONE 'Nowhere' IS NULL"), "is not valid"),
@@ -330,6 +337,13 @@ def test_an_enum_can_be_ordered_by_hand(con):
     assert dpagg.protect(con, "t", public_keys={"level": KEYS["state"]}).sql(query).fetchall() == [("c", 1000)]
 
 
+def test_an_enum_that_the_query_leaves_out_does_not_matter(con):
+    con.execute("CREATE TABLE t AS SELECT state, 'x'::ENUM('x') AS level FROM people")
+    table = dpagg.protect(con, "t", public_keys=KEYS, public_tables=["regions"])
+    query = f"SELECT * FROM (SELECT state, {N} FROM t GROUP BY 1) JOIN regions USING (state) ORDER BY 1 LIMIT 1"
+    assert table.sql(query).fetchall() == [("a", 1000, "north", 1)]
+
+
 def test_a_left_join_keeps_the_two_sides_of_using_apart(people):
     query = "SELECT dp_count(p.state, 1000), dp_count(r.state, 1000) FROM people p LEFT JOIN regions r USING (state)"
     assert people.sql(query).fetchall() == [(3000, 2000)]
@@ -341,7 +355,6 @@ def test_a_left_join_keeps_the_two_sides_of_using_apart(people):
         ("TimeZone = 'America/New_York'", "DATE '2020-01-01' + decade::INT >= TIMESTAMPTZ '2020-01-01 03:00:00+00'"),
         ("integer_division = true", "decade / 2"),
         ("default_order = 'DESC'", "decade"),
-        ("default_null_order = 'NULLS_FIRST'", "nullif(decade, 1)"),
     ],
 )
 def test_the_connections_settings_hold_after_the_release_too(con, setting, item):

@@ -48,3 +48,11 @@ def test_an_accepted_join_counts_a_row_at_most_once_and_as_duckdb_does(con):
         assert count <= 1, join
         assert [(count,)] == con.sql(f"SELECT count(*) FROM {join}").fetchall(), join
     assert accepted > 40
+
+
+def test_a_key_that_is_repeated_after_the_check_matches_nothing(con, ledger, monkeypatch):
+    con.execute(TABLES)
+    charge = ledger._charge
+    monkeypatch.setattr(ledger, "_charge", lambda bill: (con.execute("UPDATE x SET a = 1"), charge(bill)))
+    private = dpagg.protect(con, "one", public_tables=["x"])
+    assert private.sql("SELECT dp_count(1, 1000) FROM one JOIN x USING (a)").fetchall() == [(0,)]

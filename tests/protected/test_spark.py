@@ -35,6 +35,10 @@ def people(spark, ledger):
         f"SELECT {N} FROM people WHERE age = 0 OR id % age = 0",
         f"SELECT region, {N} FROM people JOIN regions USING (state) GROUP BY 1",
         f"SELECT {N} FROM people p LEFT JOIN regions r ON r.state = p.state WHERE region IS NULL",
+        f"SELECT {N} FROM (people) JOIN regions ON people.state = regions.state",
+        f"SELECT {N} FROM people WHERE array(1, NULL, NULL)[int(id % 3)] IS NOT NULL",
+        f"SELECT -decade AS decade, {N} FROM (SELECT age div 40 AS decade FROM people) p GROUP BY p.decade "
+        "ORDER BY decade + 0 LIMIT 1",
         f"SELECT sum(n) FROM (SELECT state, {N} AS n FROM people GROUP BY state) JOIN regions USING (state)",
     ],
 )
@@ -128,6 +132,22 @@ def test_a_view_must_be_row_wise(spark, people, view, message):
     view(spark.table("people")).createOrReplaceTempView("v")
     with pytest.raises(dpagg.UnsupportedQueryError, match=message):
         dpagg.protect(spark, "v")
+
+
+def test_a_view_may_not_show_row_positions(spark, people, tmp_path):
+    spark.table("people").write.parquet(str(tmp_path / "rows"))
+    spark.read.parquet(str(tmp_path / "rows")).selectExpr("_metadata.row_index AS i").createOrReplaceTempView("v")
+    with pytest.raises(dpagg.UnsupportedQueryError, match="row positions"):
+        dpagg.protect(spark, "v")
+
+
+def test_case_sensitive_names_are_refused(spark, people):
+    spark.conf.set("spark.sql.caseSensitive", "true")
+    try:
+        with pytest.raises(dpagg.UnsupportedQueryError, match="caseSensitive"):
+            people.sql(f"SELECT {N} FROM people")
+    finally:
+        spark.conf.unset("spark.sql.caseSensitive")
 
 
 def test_a_function_that_takes_a_built_in_name_is_refused(spark, people):

@@ -104,5 +104,6 @@ def _for_arrow(item: exp.Expr, column: Column) -> exp.Expr:
         return exp.case().when(exp.paren(item.this).is_(exp.null()).not_(), exp.true()).as_(column.name)
     if column.cast:
         cast = {"v": "DOUBLE", "u": "VARCHAR", "k": column.cast}[column.name[0]]
-        return exp.TryCast(this=item.this, to=exp.DataType.build(cast)).as_(column.name)
+        value = exp.cast(item.this, "VARCHAR") if cast == column.cast else item.this  # a BIGNUM has no direct cast
+        return exp.TryCast(this=value, to=exp.DataType.build(cast)).as_(column.name)
     return item

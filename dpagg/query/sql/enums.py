@@ -1,10 +1,11 @@
 """A protected table's enums are read as text, so a query that relies on their order would be quietly wrong."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
+from dpagg.query.sql.joins import join_items
 from dpagg.query.sql.rowwise import from_item
 from dpagg.query.sql.syntax import clauses, excerpt, fold
 
@@ -14,13 +15,19 @@ _ORDERING_BY_SECOND = ("arg_min", "arg_max", "argmin", "argmax", "min_by", "max_
 _PASSING = ("coalesce", "if", "ifnull", "nullif", "try", "any_value", "first", "last")
 
 
-def check_enum_order(query: exp.Expr, enums: Iterable[str]) -> None:
+def check_enum_order(query: exp.Expr, enums_of: Callable[[exp.Expr], list[str]]) -> None:
     """Goes by names, following aliases. A plain ORDER BY is allowed, as it changes no value."""
-    names = {fold(name) for name in enums}
+    names = {fold(name) for table in query.find_all(exp.Table) for name in enums_of(table)}
+
+    def holds_enum(source: exp.Expr) -> bool:
+        return bool(enums_of(source)) if isinstance(source, exp.Table) else any(map(is_enum, _items(source)))
 
     def is_enum(node: exp.Expr) -> bool:
-        if isinstance(node, exp.Star | exp.Column):
-            return node.is_star or fold(node.name) in names  # a star may stand for one
+        if isinstance(node, exp.Star | exp.Column) and node.is_star:
+            select = node.find_ancestor(exp.Select)
+            return any(map(holds_enum, filter(None, join_items(select) if select else ())))
+        if isinstance(node, exp.Column):
+            return fold(node.name) in names
         if isinstance(node, exp.Case):
             results = [branch.args["true"] for branch in node.args["ifs"]] + [node.args.get("default") or exp.null()]
             return any(map(is_enum, results))

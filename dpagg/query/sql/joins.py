@@ -7,7 +7,7 @@ from sqlglot import exp
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.engine import Engine, guard_condition
 from dpagg.query.sql.rowwise import check_expression, from_item
-from dpagg.query.sql.syntax import clauses, excerpt, fold, over_same_rows, render, select_all
+from dpagg.query.sql.syntax import clauses, excerpt, fold, over_same_rows, select_all
 
 
 def _refusal(problem: str) -> UnsupportedQueryError:
@@ -60,11 +60,39 @@ def guard_joins(select: exp.Expr, private: list[bool], engine: Engine[Any]) -> l
                 raise _refusal(f"{excerpt(pair[0])} is {one.type}, and is compared with {other.type}")
             if engine.is_collated(public, one.name) or engine.is_collated(rest, other.name):
                 raise _refusal(f"{excerpt(pair[0])} is compared under a collation")
+        if not join.args.get("using"):
+            _check_sides_apart(rest, public, engine)
         names = [f"c{number}" for number in range(len(pairs))]
         keyed = exp.select("1").from_(public.subquery("keys")).where(*(f"{name} IS NOT NULL" for name in names))
         repeated = str(_refusal(f"the public table repeats a value of {', '.join(excerpt(p[0]) for p in pairs)}"))
         duplicates.append((keyed.group_by(*names).having("count(*) > 1").limit(1), repeated))
+        _drop_repeats(join_items(select)[0 if private[place + 1] else place + 1], [pair[0] for pair in pairs])
     return duplicates
+
+
+def _check_sides_apart(values: exp.Select, public: exp.Select, engine: Engine[Any]) -> None:
+    """Have the engine confirm that the private values do not read the public table, by any spelling or macro.
+
+    With that table joined in twice, any name that it supplies is ambiguous.
+    """
+    probe = values.copy()
+    for _ in range(2):
+        probe.append("joins", exp.Join(this=public.args["from_"].this.copy(), kind="CROSS"))
+    try:
+        engine.columns(probe)
+    except UnsupportedQueryError:
+        raise _refusal("its private value uses a name that the public table has too") from None
+
+
+def _drop_repeats(public: exp.Expr, keys: list[exp.Expr]) -> None:
+    """The table is read again after its check, and may have changed. A key that is now repeated matches nothing."""
+    times = exp.Window(
+        this=exp.Anonymous(this="count", expressions=[exp.Star()]), partition_by=[key.copy() for key in keys]
+    )
+    counted = select_all(public.copy()).select(times.as_("__dpagg_times"))
+    once = select_all(counted.subquery("counted")).where("__dpagg_times = 1")
+    once.expressions[0].set("except_", [exp.column("__dpagg_times")])
+    public.replace(exp.Subquery(this=once, alias=exp.TableAlias(this=public.args["alias"].this.copy())))
 
 
 def _name_items(select: exp.Expr) -> None:
@@ -72,7 +100,9 @@ def _name_items(select: exp.Expr) -> None:
     items = join_items(select)
     for place, item in enumerate(items):
         if not item.alias:
-            item.set("alias", exp.TableAlias(this=exp.to_identifier(f"__dpagg_side_{place}")))
+            inner = item.this.args.get("alias") if isinstance(item.this, exp.Subquery) else None  # as in FROM (people)
+            name = inner.this.copy() if inner else exp.to_identifier(f"__dpagg_side_{place}")
+            item.set("alias", exp.TableAlias(this=name))
     if len({item.alias.lower() for item in items}) < len(items):
         raise _refusal("two of its tables have the same name, so give each an alias")
 
@@ -91,8 +121,6 @@ def _guard_condition(
     names, others = ({fold(column.name) for column in engine.columns(side)} for side in (public, rest))
 
     def may_be_public(node: exp.Expr) -> bool:
-        if isinstance(node, exp.CurrentDate | exp.CurrentTimestamp):  # a column of that name comes first
-            return fold(render(node, "duckdb")) in names
         return isinstance(node, exp.Column) and fold(node.parts[0].name) in {alias, *names}
 
     def is_public(node: exp.Expr) -> bool:

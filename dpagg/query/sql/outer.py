@@ -38,7 +38,9 @@ def read_release(select: exp.Select, sites: list[Site], block: Block, table: str
     keys = {}
     for place, (key, own_type) in enumerate(zip(block.keys, block.key_types, strict=True)):
         released = _released(f"k{place}", table)
-        keys[block.names.normal(key)] = exp.cast(released, own_type, dialect=dialect) if own_type else released
+        keys[block.names.normal(key)] = (
+            exp.cast(exp.cast(released, "TEXT"), own_type, dialect=dialect) if own_type else released
+        )
     shapes = {type(key) for key in keys} | {exp.Column}
     aliases: dict[str, exp.Expr] = {}
 
@@ -46,7 +48,7 @@ def read_release(select: exp.Select, sites: list[Site], block: Block, table: str
         stack = [root]
         while stack:
             node = stack.pop()
-            if isinstance(node, exp.Query) or "released" in node.meta or _sorts_by_output(node, select, outputs):
+            if isinstance(node, exp.Query) or "released" in node.meta or _means_output(node, select, outputs, dialect):
                 continue
             if type(node) in shapes and (key := keys.get(block.names.normal(block.names.resolved(node)))):
                 node.replace(key.copy())
@@ -78,13 +80,16 @@ def _released(name: str, table: str) -> exp.Expr:
     return column
 
 
-def _sorts_by_output(node: exp.Expr, select: exp.Select, outputs: set[str]) -> bool:
-    ordered = node.parent
-    while isinstance(ordered, exp.Paren):
-        ordered = ordered.parent
-    if not (isinstance(node, exp.Column) and isinstance(ordered, exp.Ordered) and not node.table):
+def _means_output(node: exp.Expr, select: exp.Select, outputs: set[str], dialect: str) -> bool:
+    """In ORDER BY and DISTINCT ON, a result's name hides a column's: by itself in DuckDB, and anywhere in Spark."""
+    if not isinstance(node, exp.Column) or node.table or fold(node.name) not in outputs:
         return False
-    return ordered.parent is select.args.get("order") and fold(node.name) in outputs
+    clause = node.parent
+    while clause and clause.parent is not select:
+        if dialect == "duckdb" and not isinstance(clause, exp.Paren | exp.Ordered | exp.Tuple):
+            return False
+        clause = clause.parent
+    return isinstance(clause, exp.Order | exp.Distinct)
 
 
 def _is_window_function(node: exp.Expr) -> bool:

@@ -85,7 +85,7 @@ class ProtectedTable(Shown, Generic[Result]):
             if "recursive" in table.meta:
                 raise refusal("a recursive CTE")
             tables.known(table)
-        check_enum_order(tree, tables.enums)
+        check_enum_order(tree, tables.enums_of)
         selects = by_select(find_sites(tree))
         for select, sites in selects:
             check_block(select, sites, joins=True)

@@ -4,8 +4,7 @@ of the aggregate's input, in one group, and changes no other row.
 Each node and each clause must be on a list of those known to keep the rule. Anything else is refused.
 """
 
-import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from sqlglot import exp
 
@@ -13,7 +12,7 @@ from dpagg.errors import UnsupportedQueryError
 from dpagg.ledger.names import Accounts
 from dpagg.query.sql.calls import Site, from_text, is_dp_call
 from dpagg.query.sql.catalog import Kind
-from dpagg.query.sql.syntax import clauses, excerpt, fold, own_nodes, render
+from dpagg.query.sql.syntax import VALUE_KEYWORDS, clauses, excerpt, fold, own_nodes
 
 ROW_NODES = frozenset(
     """Column Identifier Literal RawString ByteString HexString Null Boolean Placeholder Paren Alias Star Var
@@ -136,14 +135,16 @@ def from_item(select: exp.Expr) -> exp.Expr | None:
     return select.args["from_"].this if select.args.get("from_") else None
 
 
-def is_aggregated(item: exp.Expr) -> bool:
+def is_aggregated(item: exp.Expr, unless: Callable[[exp.Expr], bool] = lambda _: False) -> bool:
     """Whether an item of a select list is computed per group, and so cannot be a key.
 
-    An aggregate in a star's REPLACE says nothing about the star's other columns.
+    An aggregate in a star's REPLACE says nothing about the star's other columns. Nor does one at or below a node
+    for which `unless` holds.
     """
     return any(
         is_dp_call(node) or isinstance(node, exp.Window) or node.meta.get("kind") is Kind.AGGREGATE
-        for node in item.walk(prune=lambda inner: isinstance(inner, exp.Star | exp.Query))
+        for node in item.walk(prune=lambda inner: isinstance(inner, exp.Star | exp.Query) or unless(inner))
+        if not unless(node)
     )
 
 
@@ -165,7 +166,7 @@ def check_block(select: exp.Select, sites: list[Site], *, joins: bool = False) -
             raise UnsupportedQueryError(
                 "unnest beside a dp_ call would draw its noise once per element. Unnest in an outer query."
             )
-    per_row = [item for item in select.expressions if not (is_aggregated(item) or _is_only_shown(item, select))]
+    per_row = [item for item in select.expressions if not (is_aggregated(item) or is_only_shown(item, select))]
     for site in sites:
         for name, argument in site.arguments.items():
             _check_constant(site, name, argument)
@@ -182,7 +183,7 @@ def expands_columns(node: exp.Expr) -> bool:
     return any(fold(call.name) == "columns" for call in node.find_all(exp.Anonymous))
 
 
-def _is_only_shown(item: exp.Expr, select: exp.Select) -> bool:
+def is_only_shown(item: exp.Expr, select: exp.Select) -> bool:
     """Whether it is plain that no key, filter or call refers to this item of the select list, by number or name."""
     group, place = select.args.get("group"), (item.index or 0) + 1
     may_be_numbered = any(
@@ -194,10 +195,8 @@ def _is_only_shown(item: exp.Expr, select: exp.Select) -> bool:
     expands = expands_columns(select) or any(not isinstance(star.parent, exp.Anonymous) for star in stars)
     if may_be_numbered or expands or (group and group.args.get("all")):
         return False
-    # By its text, since the parser takes some names, such as current_date, for keywords.
-    others = (part for part in select.iter_expressions() if part is not item and part.arg_key != "from_")
-    words = re.findall(r"\w+", fold(" ".join(render(part, "duckdb") for part in others)))
-    return not item.alias or (bool(re.fullmatch(r"\w+", item.alias)) and fold(item.alias) not in words)
+    mentions = (node for node in own_nodes(select) if isinstance(node, exp.Identifier) and node.parent is not item)
+    return not item.alias or fold(item.alias) not in {*VALUE_KEYWORDS, *(fold(node.name) for node in mentions)}
 
 
 def is_constant(expression: exp.Expr) -> bool:

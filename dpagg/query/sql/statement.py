@@ -12,9 +12,17 @@ from dpagg.core.aggregates import Call
 from dpagg.errors import UnsupportedQueryError
 from dpagg.ledger.names import Accounts
 from dpagg.query.sql.calls import Site, by_select, find_sites, is_dp_call, literal
-from dpagg.query.sql.catalog import Catalog
+from dpagg.query.sql.catalog import Catalog, Kind
 from dpagg.query.sql.expand import expand
-from dpagg.query.sql.rowwise import check_block, expands_columns, from_item, trace
+from dpagg.query.sql.rowwise import (
+    check_block,
+    check_expression,
+    expands_columns,
+    from_item,
+    is_aggregated,
+    is_only_shown,
+    trace,
+)
 from dpagg.query.sql.syntax import deep_stack, own_nodes, parse, render, select_all
 
 
@@ -33,6 +41,9 @@ class Binder(Catalog, Protocol):
     def binds(self, query: str) -> bool:
         """Whether a query is valid on its own, which shows that it is not correlated."""
 
+    def is_macro(self, call: exp.Expr) -> bool:
+        """Whether a function may be a macro."""
+
     def repeats_arguments(self, call: exp.Expr) -> bool:
         """Whether a function may be a macro that uses one of its arguments twice."""
 
@@ -49,6 +60,7 @@ def check_statement(text: str, catalog: Binder) -> Statement:
             _check_runs_once(select, catalog)
             check_block(select, its_sites)
             _check_not_repeated(select, catalog)
+            _check_no_hidden_key(select, catalog)
             accounts.append(trace(from_item(select)))
     if len({frozenset(each.always) for each in accounts}) > 1:
         names = sorted({each.always[0] for each in accounts})
@@ -128,6 +140,22 @@ def _check_not_repeated(select: exp.Select, catalog: Binder) -> None:
                 f"A dp_ call {place} could be drawn twice. Give the call a name in a subquery, and use that name "
                 "in an outer query."
             )
+
+
+def _check_no_hidden_key(select: exp.Select, catalog: Binder) -> None:
+    """A macro may drop an aggregate that it is given, or aggregate in only one of its overloads.
+
+    So an item whose aggregates are all in macros may be a key after all, and must not see other rows.
+    """
+
+    def is_macro(node: exp.Expr) -> bool:
+        return isinstance(node, exp.Anonymous) and catalog.is_macro(node)
+
+    for item in select.expressions:
+        if not (is_aggregated(item, unless=is_macro) or is_only_shown(item, select)):
+            for node in own_nodes(item):
+                if isinstance(node, exp.Query) or node.meta.get("kind") is Kind.OPAQUE:
+                    check_expression(node)
 
 
 def _as_written(node: exp.Expr) -> exp.Expr:

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 from sqlglot import exp
@@ -17,8 +18,15 @@ from dpagg.errors import UnsupportedQueryError
 
 MAX_BYTES, MAX_DEPTH = 2**20, 100
 
+# DuckDB takes each of these for a column or an alias if there is one of that name, and else for a function.
+VALUE_KEYWORDS = frozenset(
+    """current_catalog current_date current_role current_schema current_time current_timestamp current_user localtime
+    localtimestamp session_user user""".split()  # noqa: SIM905
+)
+
 _OPEN = (TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.L_BRACE)
 _CLOSE = (TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.R_BRACE)
+_QUERY = (TokenType.SELECT, TokenType.FROM, TokenType.WITH)
 _SPECIAL_SYNTAX = ("CAST", "TRY_CAST", "EXTRACT", "POSITION", "SUBSTRING", "TRIM")
 _ASCII_LOWER = {code: code + 32 for code in range(ord("A"), ord("Z") + 1)}
 _STACK_LOCK = threading.Lock()
@@ -77,6 +85,20 @@ def _parser(dialect: str) -> type[Parser]:
                 self._retreat(index)
             return super()._parse_lambda(alias)
 
+        def _parse_bracket(self, this: Any = None) -> Any:
+            # The parser takes whatever is named array or list for the keyword, and drops it: ARRAY(SELECT ...)[1] too.
+            if this and fold(this.name) in ("array", "list") and self._curr.token_type is TokenType.L_BRACKET:
+                bare = isinstance(this, exp.Column) and not this.table and not this.this.quoted
+                if not (bare and fold(this.name) == "array" and dialect == "duckdb"):
+                    this = exp.Paren(this=this)
+            return super()._parse_bracket(this)
+
+        def _parse_column(self) -> Any:
+            return _note_column(super()._parse_column())
+
+        def _parse_column_reference(self) -> Any:
+            return _note_column(super()._parse_column_reference())
+
         def _warn_unsupported(self) -> None:
             """The statement is refused, so there is nothing to log."""
 
@@ -104,17 +126,42 @@ def parse(text: str, dialect: str) -> exp.Expr:
     statements = [node for node in parsed if node and not isinstance(node, exp.Semicolon)]
     if len(statements) != 1:
         raise UnsupportedQueryError(f"Give exactly one statement at a time, not {len(statements)} statements.")
+    _check_whole(statements[0], tokens)
     _mark_receivers(statements[0])
     return statements[0]
 
 
+def _check_whole(statement: exp.Expr, tokens: list[Any]) -> None:
+    """A net under the parser, for a subquery that it dropped would run unchecked."""
+    written = sum(one.token_type is TokenType.L_PAREN and two.token_type in _QUERY for one, two in pairwise(tokens))
+    found = sum(select is not statement for select in statement.find_all(exp.Select))
+    if written > found and not isinstance(statement, exp.Command):
+        raise UnsupportedQueryError("dpagg cannot find one of the query's subqueries. Write it in plainer SQL.")
+
+
+def _note_column(node: exp.Expr | None) -> exp.Expr | None:
+    head = node
+    while isinstance(head, exp.Dot):
+        head = head.this
+    if isinstance(head, exp.Column):
+        head.parts[0].meta["starts_column"] = True
+    return node
+
+
 def _mark_receivers(statement: exp.Expr) -> None:
-    """In x.abs(), the parser leaves x as a bare name. It is a column, and every check must see it as one."""
-    for dot in list(statement.find_all(exp.Dot)):
-        if isinstance(dot.expression, exp.Func):
-            parts: list[Any] = list(dot.this.flatten()) if isinstance(dot.this, exp.Dot) else [dot.this]
-            if all(isinstance(part, exp.Identifier) for part in parts) and not _is_lambda_parameter(parts[0]):
-                dot.set("this", exp.column(*parts[:4][::-1], fields=parts[4:]))
+    """In (x + 1).abs(), the parser turns x into a bare name. It is a column, and every check must see it as one."""
+    receivers = [dot.this for dot in statement.find_all(exp.Dot) if isinstance(dot.expression, exp.Func)]
+    for name in [name for receiver in receivers for name in receiver.find_all(exp.Identifier)]:
+        labels = isinstance(name.parent, exp.PropertyEQ | exp.Kwarg) and name.arg_key == "this"
+        if name.meta.pop("starts_column", False) and not (
+            labels or isinstance(name.parent, exp.Column) or _is_lambda_parameter(name)
+        ):
+            node: Any = name
+            parts: list[Any] = [name]
+            while isinstance(node.parent, exp.Dot) and isinstance(node.parent.expression, exp.Identifier):
+                node = node.parent
+                parts.append(node.expression)
+            node.replace(exp.column(*parts[:4][::-1], fields=parts[4:]))
 
 
 def _is_lambda_parameter(name: exp.Expr) -> bool:

@@ -51,10 +51,8 @@ class Tables:
     def is_private(self, table: exp.Expr) -> bool:
         return _found(table) == self.private.found
 
-    @property
-    def enums(self) -> list[str]:
-        tables = (self.private, *(known for known, _ in self._public.values()))
-        return [column.name for table in tables for column in table.columns if column.enum]
+    def enums_of(self, table: exp.Expr) -> list[str]:
+        return [column.name for column in self.known(table).columns if column.enum]
 
     def known(self, table: exp.Expr) -> Known:
         for each in (self.private, *(known for known, _ in self._public.values())):
