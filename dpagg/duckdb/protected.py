@@ -29,13 +29,23 @@ _SETTINGS = (
     "ieee_floating_point_ops",
     "default_order",
 )
-_SETTINGS_QUERY = "SELECT " + ", ".join(f"current_setting('{name}')" for name in _SETTINGS)
 
 
 @cache
 def _scratch() -> duckdb.DuckDBPyConnection:
     """A database with no tables, no files and no Python variables. What runs here cannot reach private rows."""
     return duckdb.connect(config={"enable_external_access": False, "python_enable_replacements": False})
+
+
+def _settings(con: duckdb.DuckDBPyConnection) -> set[tuple[str, object]]:
+    query = "SELECT " + ", ".join(f"current_setting('{name}')" for name in _SETTINGS)
+    return set(zip(_SETTINGS, con.execute(query).fetchall()[0], strict=True))
+
+
+@cache
+def _scratch_settings() -> set[tuple[str, object]]:
+    with _scratch().cursor() as cursor:
+        return _settings(cursor)
 
 
 class DuckDBEngine:
@@ -103,10 +113,8 @@ class DuckDBEngine:
         with _scratch().cursor() as scratch:
             for name, table in tables.items():
                 scratch.register(name, table)
-            ours, theirs = (con.execute(_SETTINGS_QUERY).fetchall()[0] for con in (self._con, scratch))
-            for name, value, default in zip(_SETTINGS, ours, theirs, strict=True):
-                if value != default:
-                    scratch.execute(f"SET SESSION {name} = ?", [value])
+            for name, value in () if bind_only else _settings(self._con) - _scratch_settings():
+                scratch.execute(f"SET SESSION {name} = ?", [value])
             relation = _bound(scratch, query, " After the release, only built-in functions and types can be used.")
             try:
                 return relation if bind_only else self._con.from_arrow(relation.to_arrow_table())
