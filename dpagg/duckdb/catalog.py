@@ -44,8 +44,8 @@ class DuckDBCatalog:
     def function(self, call: exp.Expr, context: Hashable) -> Kind:
         return self._functions.kind(call, elsewhere=context not in (None, self._home, ("temp", "main")))
 
-    def is_macro(self, call: exp.Expr) -> bool:
-        return self._functions.is_macro(call)
+    def is_unclear_macro(self, call: exp.Expr) -> bool:
+        return self._functions.is_unclear_macro(call)
 
     def repeats_arguments(self, call: exp.Expr) -> bool:
         return self._functions.repeats_arguments(call)

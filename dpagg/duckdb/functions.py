@@ -9,7 +9,8 @@ from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.catalog import Kind
-from dpagg.query.sql.syntax import VALUE_KEYWORDS, fold, parse
+from dpagg.query.sql.parsing import parse
+from dpagg.query.sql.syntax import VALUE_KEYWORDS, fold, is_lambda_parameter
 
 # Binds a statement on the user's connection without running it, and gives json_serialize_plan's answer.
 Ask = Callable[[str], str]
@@ -22,9 +23,11 @@ _KEYWORDS = {
     **dict.fromkeys(("unnest", "unlist"), Kind.UNNEST),
 }
 _OPERATORS = {"add": "+", "sub": "-", "neg": "-", "mul": "*", "div": "/", "intdiv": "//", "mod": "%", "dpipe": "||"}
+_SPECIAL_CALLS = {"trim": "trim", "substring": "substring", "strposition": "position"}
 # An enum's list of values may have been built from the data, and a plan holds a table's statistics.
 _SEE_OTHER_ROWS = ("enum_", "typeof", "get_type", "json_serialize_plan")
-_MACROS = "SELECT function_name, parameters, macro_definition FROM duckdb_functions() WHERE function_type = 'macro'"
+_MACROS = """SELECT function_name, parameters, macro_definition, database_name, schema_name
+    FROM duckdb_functions() WHERE function_type = 'macro'"""
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,8 @@ class Functions:
         self._ask, self._cursor = ask, cursor
         self._seen: dict[str, Kind] = {}
         self._repeating: set[str] = set()
+        self._unclear: set[str] = set()
+        self._schemas = {"main", "system", "pg_catalog"}
 
     def kind(self, call: exp.Expr, *, elsewhere: bool) -> Kind:
         """`elsewhere` means that the call is resolved in another schema than the connection's."""
@@ -79,9 +84,9 @@ class Functions:
             return self._by_definition(name)
         return builtin if scalar or answer == NOT_YET or builtin is Kind.AGGREGATE else self._by_definition(name)
 
-    def is_macro(self, call: exp.Expr) -> bool:
+    def is_unclear_macro(self, call: exp.Expr) -> bool:
         """For a call that `kind` has classified."""
-        return _name(call) in self._seen and _name(call) in self._macros
+        return _name(call) in self._unclear
 
     def repeats_arguments(self, call: exp.Expr) -> bool:
         """For a call that `kind` has classified."""
@@ -91,8 +96,9 @@ class Functions:
     def _macros(self) -> dict[str, list[tuple[list[str], str]]]:
         macros: dict[str, list[tuple[list[str], str]]] = {}
         with self._cursor() as cursor:
-            for name, parameters, body in cursor.execute(_MACROS).fetchall():
+            for name, parameters, body, *places in cursor.execute(_MACROS).fetchall():
                 macros.setdefault(fold(name), []).append((parameters, body))
+                self._schemas.update(map(fold, places))
         return macros
 
     def _by_definition(self, name: str) -> Kind:
@@ -101,6 +107,8 @@ class Functions:
             self._seen[name] = Kind.UNKNOWN  # stands while a macro that calls itself is being read
             builtin = _KEYWORDS.get(name, builtins().kinds.get(name))
             kinds = [self._of_body(name, *overload) for overload in self._macros.get(name, [])]
+            if len(kinds) + (builtin is not None) > 1:
+                self._unclear.add(name)
             self._seen[name] = max(kinds + ([] if builtin is None else [builtin]), default=Kind.UNKNOWN)
         return self._seen[name]
 
@@ -113,13 +121,22 @@ class Functions:
             return Kind.UNKNOWN
         called = [_name(call) for call in expression.find_all(exp.Anonymous)]
         kinds = [self._by_definition(each) for each in called]
-        used = [fold(column.parts[0].name) for column in expression.find_all(exp.Column)]
+        columns = [column for column in expression.find_all(exp.Column) if not is_lambda_parameter(column.parts[0])]
+        used, own = [fold(column.parts[0].name) for column in columns], set(map(fold, parameters))
+        if own - set(used) or self._unclear.intersection(called):
+            self._unclear.add(name)
         if len(set(used)) < len(used) or self._repeating.intersection(called):
             self._repeating.add(name)
         # Inside a lambda, a macro can name a column or an alias of the query that calls it.
-        free_names = set(used) - set(map(fold, parameters)) - VALUE_KEYWORDS
+        named = {fold(column.parts[0].name) for column in columns if not self._is_schema(column)}
+        free_names = named - own - VALUE_KEYWORDS
         return max([Kind.OPAQUE if free_names or expression.find(exp.Window) else Kind.ROW, *kinds])
+
+    def _is_schema(self, column: exp.Column) -> bool:
+        """As util is in util.f(x)."""
+        qualifies = isinstance(column.parent, exp.Dot) and isinstance(column.parent.expression, exp.Func)
+        return qualifies and all(fold(part.name) in self._schemas for part in column.parts)
 
 
 def _name(call: exp.Expr) -> str:
-    return fold(call.name) if isinstance(call, exp.Anonymous) else _OPERATORS[call.key]
+    return fold(call.name) if isinstance(call, exp.Anonymous) else (_OPERATORS | _SPECIAL_CALLS)[call.key]

@@ -12,7 +12,7 @@ from dpagg.core.aggregates import AGGREGATES
 from dpagg.duckdb.functions import builtins
 from dpagg.duckdb.tickets import Database, Desk
 from dpagg.duckdb.udfs import DESKS, UDFS
-from dpagg.errors import ArgumentError
+from dpagg.errors import ArgumentError, DPError
 from dpagg.ledger.ledger import Ledger
 from dpagg.ledger.location import LedgerLike, find_ledger, warn_of_unused
 from dpagg.sql_files import sql_file
@@ -39,13 +39,16 @@ def register(
     with _LOCK:
         database = _database(con)
         found = _ledger(con, ledger, database, recheck=True)
-        _install(con)
         token, desk = _CONNECTIONS.get(con) or (secrets.token_hex(8), Desk(con, database, found))
         database.ledger = desk.ledger = found
         if require_budget is not None:
             database.require_budget = bool(require_budget)
         _CONNECTIONS[con], DESKS[token] = (token, desk), desk
-        con.execute(_macros(token)).fetchall()
+        try:
+            _install(con)
+            con.execute(_macros(token)).fetchall()
+        except (duckdb.TransactionException, duckdb.CatalogException) as error:
+            raise DPError(f"End any open transaction on this database, and register again. {error}") from None
         return found
 
 

@@ -73,6 +73,17 @@ def test_a_rollback_does_not_undo_the_rules(database, ledger):
         assert dpagg.register(con.cursor()) is dpagg.register(con) is ledger
 
 
+def test_registering_beside_an_open_transaction_names_the_fix(database):
+    with duckdb.connect(database) as con, con.cursor() as cursor:
+        cursor.begin()
+        dpagg.register(cursor)
+        with pytest.raises(dpagg.DPError, match="End any open transaction"):
+            dpagg.register(con)
+        cursor.commit()
+        dpagg.register(con)
+        assert len(con.execute(QUERY).fetchall()) == 1
+
+
 def test_registering_twice_keeps_the_ledger_and_the_rules(con, ledger):
     dpagg.register(con, require_budget=True)
     assert dpagg.register(con) is ledger

@@ -5,7 +5,7 @@ import pytest
 
 from dpagg.duckdb import tickets
 from dpagg.ledger.names import Accounts
-from dpagg.query.sql import syntax
+from dpagg.query.sql.grammar import parser_for
 from dpagg.query.sql.statement import Statement
 
 M = "dp_trimmed_mean(income, 1, 0, 1000)"
@@ -40,6 +40,9 @@ def con(con):
         CREATE SCHEMA other;
         CREATE MACRO other.sqrt(x) AS x - avg(x) OVER ();
         CREATE VIEW other.roots AS SELECT sqrt(income) AS income FROM memory.main.people;
+        CREATE MACRO other.plus(x) AS list_transform([main.abs(x)], lambda V: v + 1)[1];
+        CREATE MACRO qualified(x) AS other.plus(x);
+        CREATE MACRO trim(x) AS (SELECT max(age) FROM people);
         CREATE SEQUENCE counter;
         """
     )
@@ -65,6 +68,8 @@ ACCEPTED = [
     f'SELECT (SELECT n FROM states WHERE name = state) AS "its size", {M} FROM people GROUP BY state',
     f"SELECT state, {M} / nullif((SELECT sum(n) FROM states), 0) FROM people GROUP BY ALL",
     f"SELECT {M} FROM people WHERE ({{'list': [age]}}).list[1] >= ARRAY[0, 1][1] GROUP BY state",
+    f"WITH a AS (FROM people) (SELECT {M} FROM a WHERE qualified(age) > 0 GROUP BY state)",
+    f"SELECT state, nullif(sum(age), 0) / (SELECT count(*) FROM states), {M} FROM people GROUP BY ALL",
     f"SELECT yearly({M}), geomean(income + 1) FROM people GROUP BY state",
     f"SELECT state FROM people GROUP BY state HAVING {M} > 0",
     f"SELECT state FROM people GROUP BY state ORDER BY {M}",
@@ -190,6 +195,12 @@ REFUSED = [
     (f'SELECT (SELECT count(*) FROM people) AS "user", {M} FROM people WHERE me() = 3000', "a subquery"),
     (over("people WHERE age > ARRAY(SELECT avg(age) FROM people)[1]"), "a subquery"),
     (f"SELECT {M}, ARRAY(SELECT dp_count(1, 1) FROM states)[1] FROM people", "same table"),
+    (f"SELECT (SELECT list(age) FROM people) AS text, {M} FROM people WHERE text[1] < 500", "a subquery"),
+    (f"SELECT (SELECT max(age) FROM people) AS m, {M} FROM people WHERE len(range(99)[: :m]) > 1", "a subquery"),
+    (over("people WHERE len(range(20)[: :abs(rowid + 1)]) > 2"), "rowid"),
+    (over("people /*/* */ -- */ , states\n"), "comment within a comment"),
+    (f'WITH "people\u2028p" AS (FROM doubled) SELECT {M} FROM people\u2028p', "ordinary spaces"),
+    (over("people WHERE trim(age) < 500"), "trim"),
     (over("people WHERE headcount() = 3000"), "headcount"),
     (over("people WHERE position_of(age) < 9"), "position_of"),
     (over("people GROUP BY people.rowid % 2"), "rowid"),
@@ -286,7 +297,7 @@ def test_what_duckdb_itself_rejects_is_free(con, ledger, call):
 
 
 def test_a_subquery_that_the_parser_loses_is_noticed(con, ledger, monkeypatch):
-    monkeypatch.delattr(syntax._parser("duckdb"), "_parse_bracket")
+    monkeypatch.delattr(parser_for("duckdb"), "_parse_bracket")
     with pytest.raises(duckdb.InvalidInputException, match="cannot find one of the query's subqueries"):
         con.execute(over("people WHERE age > ARRAY(SELECT avg(age) FROM people)[1]")).fetchall()
     assert not ledger.history()

@@ -79,6 +79,7 @@ ACCEPTED = [
     f"SELECT (decade - 1).abs(), {N} FROM (SELECT age // 40 AS decade FROM people) GROUP BY decade ORDER BY 1",
     f"SELECT DISTINCT ON (state) 1 AS state, {N} FROM people GROUP BY people.state",
     f"SELECT decade + 1, {N} FROM (SELECT (age // 40)::BIGNUM AS decade FROM people) GROUP BY decade ORDER BY 2",
+    f"SELECT {N} FROM (SELECT state AS str, 'z' AS text FROM people) WHERE str[1] = 'a' AND trim(FROM text) = 'z'",
     f"SELECT {N} FROM people WHERE age = 0 OR id % age = 0",
     f"SELECT {N} FROM people WHERE state = ANY(['a', 'b']) AND list_filter([age], lambda v: v.abs() > 9) <> []",
 ]

@@ -13,10 +13,12 @@ from sqlglot import exp
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.calls import is_dp_call
 from dpagg.query.sql.catalog import Catalog, Kind, View
-from dpagg.query.sql.syntax import MAX_DEPTH, clauses, fold, parse, select_all, too_deep
+from dpagg.query.sql.parsing import MAX_DEPTH, parse, too_deep
+from dpagg.query.sql.syntax import clauses, fold, select_all
 
 MAX_NODES = 1_000_000
 OPERATORS = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.IntDiv, exp.Mod, exp.Neg, exp.DPipe)
+SPECIAL_CALLS = (exp.Trim, exp.Substring, exp.StrPosition)
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class _Expander:
                 children = [child for child in children if child is not node.this]
                 children += node.this.expressions if isinstance(node.this, exp.Func) else []
                 self._table(node, scope, depth)
-            elif isinstance(node, (exp.Anonymous, *OPERATORS)) and not is_dp_call(node):
+            elif isinstance(node, (exp.Anonymous, *OPERATORS, *SPECIAL_CALLS)) and not is_dp_call(node):
                 node.meta["kind"] = self._catalog.function(node, scope.context)
                 if node.meta["kind"] is Kind.UNKNOWN:
                     raise UnsupportedQueryError(

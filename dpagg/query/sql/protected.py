@@ -21,9 +21,11 @@ from dpagg.query.sql.engine import Engine
 from dpagg.query.sql.enums import check_enum_order
 from dpagg.query.sql.expand import expand
 from dpagg.query.sql.parameters import Parameters, bind
+from dpagg.query.sql.parsing import deep_stack, parse
+from dpagg.query.sql.quoting import check_stays_text
 from dpagg.query.sql.rowwise import check_block, expands_columns, refusal
 from dpagg.query.sql.source import Source
-from dpagg.query.sql.syntax import deep_stack, excerpt, fold, parse
+from dpagg.query.sql.syntax import excerpt, fold
 from dpagg.query.sql.tables import Tables
 
 Result = TypeVar("Result")
@@ -131,6 +133,7 @@ def _parse(text: str, params: Parameters | None, dialect: str) -> exp.Expr:
     if expands_columns(tree):
         raise UnsupportedQueryError("A protected query cannot use COLUMNS(...). Name each column.")
     bind(tree, params)
+    check_stays_text(tree, dialect)
     return tree
 
 

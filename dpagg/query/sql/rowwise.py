@@ -68,7 +68,10 @@ def check_expression(expression: exp.Expr) -> None:
             raise refusal(f"{name}, which is volatile or user-defined", "Use built-in, repeatable functions.")
         if isinstance(node, exp.Distinct):
             raise refusal("DISTINCT")
-        if type(node).__name__ not in ROW_NODES:
+        is_stray_type = isinstance(node, exp.DataType) and not (
+            node.arg_key == "to" or node.find_ancestor(exp.DataType)
+        )
+        if type(node).__name__ not in ROW_NODES or is_stray_type:
             raise refusal(f"{excerpt(node)}, which dpagg does not understand", "Write it in plainer SQL.")
         _check_not_positional(node)
 

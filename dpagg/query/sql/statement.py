@@ -14,6 +14,7 @@ from dpagg.ledger.names import Accounts
 from dpagg.query.sql.calls import Site, by_select, find_sites, is_dp_call, literal
 from dpagg.query.sql.catalog import Catalog, Kind
 from dpagg.query.sql.expand import expand
+from dpagg.query.sql.parsing import deep_stack, parse
 from dpagg.query.sql.rowwise import (
     check_block,
     check_expression,
@@ -23,7 +24,7 @@ from dpagg.query.sql.rowwise import (
     is_only_shown,
     trace,
 )
-from dpagg.query.sql.syntax import deep_stack, own_nodes, parse, render, select_all
+from dpagg.query.sql.syntax import own_nodes, render, select_all
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,8 @@ class Binder(Catalog, Protocol):
     def binds(self, query: str) -> bool:
         """Whether a query is valid on its own, which shows that it is not correlated."""
 
-    def is_macro(self, call: exp.Expr) -> bool:
-        """Whether a function may be a macro."""
+    def is_unclear_macro(self, call: exp.Expr) -> bool:
+        """Whether a function may be a macro that ignores an argument, or that has several definitions."""
 
     def repeats_arguments(self, call: exp.Expr) -> bool:
         """Whether a function may be a macro that uses one of its arguments twice."""
@@ -145,14 +146,14 @@ def _check_not_repeated(select: exp.Select, catalog: Binder) -> None:
 def _check_no_hidden_key(select: exp.Select, catalog: Binder) -> None:
     """A macro may drop an aggregate that it is given, or aggregate in only one of its overloads.
 
-    So an item whose aggregates are all in macros may be a key after all, and must not see other rows.
+    So an item whose aggregates are all in such macros may be a key after all, and must not see other rows.
     """
 
-    def is_macro(node: exp.Expr) -> bool:
-        return isinstance(node, exp.Anonymous) and catalog.is_macro(node)
+    def is_unclear(node: exp.Expr) -> bool:
+        return isinstance(node, exp.Anonymous) and catalog.is_unclear_macro(node)
 
     for item in select.expressions:
-        if not (is_aggregated(item, unless=is_macro) or is_only_shown(item, select)):
+        if not (is_aggregated(item, unless=is_unclear) or is_only_shown(item, select)):
             for node in own_nodes(item):
                 if isinstance(node, exp.Query) or node.meta.get("kind") is Kind.OPAQUE:
                     check_expression(node)
