@@ -18,9 +18,8 @@ from dpagg.ledger.location import LedgerLike, find_ledger, warn_of_unused
 from dpagg.sql_files import sql_file
 
 _LOCK = threading.RLock()
-_DATABASES: list[
-    tuple[Database, Callable[[], int]]
-] = []  # each with the UDF that names it, which must be kept for good
+# Each with the UDF that names it, which must be kept for good.
+_DATABASES: list[tuple[Database, Callable[[], int]]] = []
 _CONNECTIONS: weakref.WeakKeyDictionary[duckdb.DuckDBPyConnection, tuple[str, Desk]] = weakref.WeakKeyDictionary()
 
 

@@ -22,13 +22,7 @@ _NUMBERS = re.compile(r"u?(tiny|small|big|huge)int|u?integer|bignum|float|double
 _CASTS = {"enum": "VARCHAR", "uuid": "VARCHAR", **dict.fromkeys(("hugeint", "uhugeint", "bignum"), "DECIMAL(38, 0)")}
 # These change what an expression means, so they must be the same after the release as before it.
 # default_null_order is left out: the parser drops a written NULLS LAST, as the default.
-_SETTINGS = (
-    "TimeZone",
-    "Calendar",
-    "integer_division",
-    "ieee_floating_point_ops",
-    "default_order",
-)
+_SETTINGS = ("TimeZone", "Calendar", "integer_division", "ieee_floating_point_ops", "default_order")
 
 
 @cache
