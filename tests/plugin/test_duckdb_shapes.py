@@ -230,6 +230,7 @@ REFUSED = [
     (over("people WHERE sign(income) > 0"), "sign"),
     (f"SELECT (SELECT max(m) + n FROM ({BY_STATE})) FROM states", "correlated"),
     ("SELECT (SELECT m FROM means WHERE state = name) FROM states", "correlated"),
+    (f"SELECT (SELECT {M} AS $$c FROM people) --$$ FROM people WHERE age > n) FROM states", "plain word"),
     ("FROM states WHERE EXISTS (FROM means WHERE m > n)", "correlated"),
     (f"SELECT {M} > ANY (FROM range(5000)) FROM people", "ANY"),
     (f"SELECT {M} IN (1, 2) FROM people", "or IN"),

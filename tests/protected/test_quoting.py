@@ -67,3 +67,10 @@ def test_explain_cannot_be_made_to_read_a_row(con):
         dpagg.protect(con, "people").explain(
             f"SELECT dp_sum(age, 1, 0, extract({unit} FROM make_date(0, 1, 1))) FROM people"
         )
+
+
+@pytest.mark.parametrize("text", ["$$", "$a$", "1$$"])
+def test_a_name_cannot_open_a_string(text):
+    check_stays_text(parse("SELECT a$b", "duckdb"), "duckdb")
+    with pytest.raises(dpagg.UnsupportedQueryError, match="plain word"):
+        check_stays_text(parse(f'SELECT extract("{text}" FROM d)', "duckdb"), "duckdb")

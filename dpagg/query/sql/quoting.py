@@ -9,7 +9,8 @@ from sqlglot.tokenizer_core import TokenType
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.syntax import render
 
-_WORD = re.compile(r"(?:[\w$]|[^\x00-\x7f\s])+")
+# A $ is part of a name only after a letter. Anywhere else it could open a string.
+_WORD = re.compile(r"\w+|(?![\d$])(?:[\w$]|[^\x00-\x7f\s])+")
 _MARK = re.compile(r"__dpagg_text_(\d+)", re.IGNORECASE)
 _QUOTED = (TokenType.STRING, TokenType.IDENTIFIER, TokenType.BYTE_STRING, TokenType.RAW_STRING)
 
@@ -25,9 +26,7 @@ def check_stays_text(query: exp.Expr, dialect: str) -> None:
                 texts.append(text)
     for token in Dialect.get_or_raise(dialect).tokenize(render(marked, dialect)) if texts else ():
         if token.token_type not in _QUOTED and (mark := _MARK.search(token.text)):
-            raise UnsupportedQueryError(
-                f"A protected query needs a plain word in place of {texts[int(mark[1])][:60]!r}."
-            )
+            raise UnsupportedQueryError(f"dpagg needs a plain word in place of {texts[int(mark[1])][:60]!r}.")
 
 
 def _is_users(node: exp.Expr) -> bool:

@@ -15,6 +15,7 @@ from dpagg.query.sql.calls import Site, by_select, find_sites, is_dp_call, liter
 from dpagg.query.sql.catalog import Catalog, Kind
 from dpagg.query.sql.expand import expand
 from dpagg.query.sql.parsing import deep_stack, parse
+from dpagg.query.sql.quoting import check_stays_text
 from dpagg.query.sql.rowwise import (
     check_block,
     check_expression,
@@ -118,6 +119,7 @@ def _check_runs_once(select: exp.Select, catalog: Binder) -> None:
         if isinstance(node, exp.Query) and not in_from and "view" not in node.meta:
             written = node.transform(_as_written)
             alone = select_all(written if isinstance(written, exp.Subquery) else exp.Subquery(this=written))
+            check_stays_text(alone, catalog.dialect)
             if not catalog.binds(render(alone, catalog.dialect)):
                 raise UnsupportedQueryError(
                     "A dp_ call in a correlated subquery would be drawn once for each outer row. Use GROUP BY in a "
