@@ -111,7 +111,7 @@ def protect_frame(source: pl.DataFrame | pl.LazyFrame, policy: Policy, ledger: L
     rows = source.lazy()
     schema = withholding_errors(
         rows.collect_schema,
-        f"The columns of {policy.table} cannot be read. Polars' message could quote data, so it is withheld. "
+        f"The columns of {policy.table} cannot be read.",
         "To see it, call collect_schema() on the frame.",
     )
     if policy.unit is not None and policy.unit not in schema:

@@ -1,7 +1,6 @@
 """The one path that every protected query takes: charge, summarise, release."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -15,6 +14,10 @@ from dpagg.query.release import release
 from dpagg.query.summaries import Summaries
 
 T = TypeVar("T")
+
+
+class KnownCause(Exception):
+    """An adapter's own words for why a read failed, chosen by the error's class. They hold nothing from the rows."""
 
 
 @dataclass(frozen=True)
@@ -37,16 +40,22 @@ class Query:
     def run(self) -> list[Any]:
         """One Arrow table for each step. The whole charge is on disk before the first row is read."""
         self.ledger._charge(self.bill)
-        failure = (
-            f"Reading {self.policy.table} failed. The engine's message could quote data, so it is withheld, and the "
-            "charge stays. To see the message, read the table without protect, and mend the view or file. A common "
-            "cause is a file in another encoding, or a cell such as 'n/a' in a column of numbers."
+        failed = f"Reading {self.policy.table} failed, and the charge stays."
+        advice = (
+            "To see the message, read the table without protect, and mend the view or file. A common cause is a file "
+            "in another encoding, or a cell such as 'n/a' in a column of numbers."
         )
-        return [release(plan, withholding_errors(read, failure)) for plan, read in self.steps]
+        return [release(plan, withholding_errors(read, failed, advice)) for plan, read in self.steps]
 
 
-def withholding_errors(action: Callable[[], T], message: str) -> T:
+def withholding_errors(action: Callable[[], T], failed: str, advice: str) -> T:
     """Run something that touches data. Its error is replaced, and not kept as a cause or context either."""
-    with suppress(Exception):
+    try:
         return action()
-    raise DPError(message)
+    except KnownCause as cause:
+        why = str(cause)
+    except MemoryError:
+        why = "It ran out of memory."
+    except Exception:
+        why = f"The engine's message could quote data, so it is withheld. {advice}"
+    raise DPError(f"{failed} {why}")

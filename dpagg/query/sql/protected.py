@@ -77,8 +77,8 @@ class ProtectedTable(Shown, Generic[Result]):
         return table_card(self._policy, [(column.name, column.type) for column in self._columns], self._ledger)
 
     def _fetch_public(self, query: exp.Expr) -> Any:
-        failure = "A public table cannot be read. Query it without protect to see why. Nothing was charged."
-        return withholding_errors(partial(self._engine.fetch, query), failure)
+        failed = "A public table cannot be read. Nothing was charged."
+        return withholding_errors(partial(self._engine.fetch, query), failed, "To see it, query it without protect.")
 
     def _prepare(self, text: str, params: Parameters | None) -> _Prepared:
         engine, tables = self._engine, Tables(self._engine, self._policy)

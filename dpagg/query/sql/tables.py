@@ -67,7 +67,7 @@ class Tables:
         node, found = _look_up(name, self.catalog)
         columns = withholding_errors(
             lambda: self._engine.columns(select_all(node.copy())),
-            f"The columns of {name} cannot be read. The engine's message could quote data, so it is withheld. "
+            f"The columns of {name} cannot be read.",
             "To see it, query the table without protect. A common cause is a file in another encoding.",
         )
         if any(fold(column.name).startswith("__dpagg") for column in columns):
