@@ -12,7 +12,7 @@ from dpagg.core.sampling import SYSTEM, Source
 from dpagg.errors import ArgumentError
 from dpagg.ledger.ledger import Bill
 from dpagg.ledger.location import LedgerLike, find_ledger
-from dpagg.ledger.names import Accounts, TableName, account_name
+from dpagg.ledger.names import TableName, named_accounts
 from dpagg.notebook.preview import Preview
 from dpagg.query.billing import items
 from dpagg.query.inputs import read_array
@@ -111,7 +111,7 @@ def _release(call: Call, x: object, rng: Seed | None, ledger: LedgerLike | None,
         raise ArgumentError("rng= cannot be combined with ledger=: noise that can be replayed is not private.")
     values = read_array(x, aggregate)
     if table is not None:
-        find_ledger(ledger)._charge(Bill(Accounts((account_name(table),)), items([call])))
+        find_ledger(ledger)._charge(Bill(named_accounts(table), items([call])))
     return aggregate.release(summarise(aggregate.grid, aggregate.depth, values), source)[0]
 
 

@@ -1,6 +1,7 @@
 """What a release costs, in exact arithmetic."""
 
 from dataclasses import dataclass
+from decimal import ROUND_DOWN, Context
 from fractions import Fraction
 
 
@@ -34,6 +35,8 @@ class Cost:
         return f"{main}, δ {figure(self.delta)}" if self.delta else main
 
 
-def figure(amount: Fraction | float) -> str:
-    """An amount as messages show it."""
+def figure(amount: Fraction | float, *, down: bool = False) -> str:
+    """An amount as messages show it. What is left of a budget is rounded `down`, so that it can be typed and spent."""
+    if down:
+        amount = float(Context(12, ROUND_DOWN).create_decimal(str(float(amount))))
     return f"{float(amount):.12g}"

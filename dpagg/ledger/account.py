@@ -1,14 +1,17 @@
 """The rules of one account, in exact arithmetic and with no I/O."""
 
+import math
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Literal
 
+from dpagg.core.arguments import MIN_EPS
 from dpagg.core.cost import Cost, figure
 from dpagg.errors import ArgumentError, BudgetExceededError, UnsupportedQueryError
 
 Measure = Literal["epsilon", "rho"]
 SYMBOL = {"epsilon": "ε", "rho": "ρ"}
+_LEAST = {"epsilon": MIN_EPS, "rho": MIN_EPS**2 / 2}  # what the cheapest call costs
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,10 @@ class Budget:
 
 @dataclass(frozen=True)
 class Balance:
-    """One table's account. `budget`, `remaining` and `delta_budget` are None when there is no cap."""
+    """One table's account. `budget`, `remaining` and `delta_budget` are None when there is no cap.
+
+    `remaining` can always be spent: it is rounded down, and is 0 when it would pay for no call.
+    """
 
     measure: Measure
     budget: float | None
@@ -52,7 +58,7 @@ class Account:
 
     def after(self, cost: Cost, unit: str | None) -> "Account":
         """The account once it has paid for one more release, or a refusal."""
-        if self.releases and unit != self.unit:
+        if (self.releases or self.unit is not None) and unit != self.unit:
             raise UnsupportedQueryError(
                 f"The account {self.name} protects {_who(self.unit)}, and this query protects {_who(unit)}. "
                 f"The two do not add up. Use protect(..., unit={self.unit!r}), or a separate ledger."
@@ -63,35 +69,45 @@ class Account:
 
     def _check(self, budget: Budget, cost: Cost) -> None:
         needed, spent = getattr(cost, budget.measure), getattr(self.spent, budget.measure)
-        if needed is None:
+        if needed is None or spent is None:
             raise UnsupportedQueryError(
                 f"{self.name} has an ε budget, and this noise gives only a ρ (zCDP) guarantee. Use the "
                 "default noise, or give the table a ρ budget with set_budget(table, rho=...)."
             )
-        for symbol, name, cap, used, amount in (
-            (SYMBOL[budget.measure], "eps", budget.amount, spent, needed),
-            ("δ", "delta", budget.delta, self.spent.delta, cost.delta),
+        for symbol, name, cap, left, amount, least in (
+            (SYMBOL[budget.measure], "eps", budget.amount, budget.amount - spent, needed, _LEAST[budget.measure]),
+            ("δ", "delta", budget.delta, budget.delta - self.spent.delta, cost.delta, Fraction(0)),
         ):
-            if used + amount > cap:
+            if amount > left:
+                usable = _usable(left, least)
+                fix = f"Lower {name}, or raise" if usable else "To go on, raise"
                 raise BudgetExceededError(
-                    f"{self.name} has {symbol} {figure(cap - min(used, cap))} left of its budget of "
-                    f"{figure(cap)}, and this query needs {figure(amount)}. Lower {name}, or raise the "
-                    f"budget with set_budget(table, {budget.measure}=..., delta=...)."
+                    f"{self.name} has {symbol} {figure(usable, down=True)} left of its budget of {figure(cap)}, and "
+                    f"this query needs {figure(amount)}. It is short by {figure(amount - left)}. {fix} the budget "
+                    f"with set_budget(table, {budget.measure}=..., delta=...)."
                 )
 
     def balance(self) -> Balance:
         cap = self.budget
+        if cap and getattr(self.spent, cap.measure) is None:  # in a pool, which then refuses every query
+            cap = Budget("rho", Fraction(0), cap.delta)
         measure: Measure = cap.measure if cap else "rho" if self.spent.epsilon is None else "epsilon"
         spent = getattr(self.spent, measure)
         return Balance(
             measure=measure,
             budget=float(cap.amount) if cap else None,
             spent=float(spent),
-            remaining=float(max(cap.amount - spent, 0)) if cap else None,
+            remaining=_usable(cap.amount - spent, _LEAST[measure]) if cap else None,
             delta_budget=float(cap.delta) if cap else None,
             delta_spent=float(self.spent.delta),
             releases=self.releases,
         )
+
+
+def _usable(left: Fraction, least: Fraction) -> float:
+    """The largest double that, read as the decimal that it prints as, is at most what is left."""
+    usable = float(left) if left >= least else 0.0
+    return math.nextafter(usable, 0) if Fraction(str(usable)) > left else usable
 
 
 def _who(unit: str | None) -> str:

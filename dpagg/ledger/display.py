@@ -16,7 +16,7 @@ def budget_section(name: str, balance: Balance, events: Sequence[Event] = ()) ->
     symbol, spent = SYMBOL[balance.measure], figure(balance.spent)
     note, used = f"{symbol} {spent} spent, with no budget set", None
     if balance.budget is not None:
-        note = f"{symbol} {spent} spent of {figure(balance.budget)}, {figure(balance.remaining or 0)} left"
+        note = f"{symbol} {spent} spent of {figure(balance.budget)}, {figure(balance.remaining or 0, down=True)} left"
         used = min(balance.spent / balance.budget, 1) if balance.budget else 1
     if balance.delta_budget or balance.delta_spent:
         cap = "" if balance.delta_budget is None else f" of {figure(balance.delta_budget)}"

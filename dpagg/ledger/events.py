@@ -37,7 +37,7 @@ def append_release(db: sqlite3.Connection, after: Account, cost: Cost, what: str
 
 def append_budget(db: sqlite3.Connection, after: Account, budget: Budget) -> None:
     amounts = (budget.amount, None) if budget.measure == "epsilon" else (None, budget.amount)
-    _append(db, after, "budget", *_texts(*amounts, budget.delta), None, f"budget set to {budget}", None)
+    _append(db, after, "budget", *_texts(*amounts, budget.delta), after.unit, f"budget set to {budget}", None)
 
 
 def _append(db: sqlite3.Connection, after: Account, *fields: str | None) -> None:
@@ -64,8 +64,23 @@ def read_account(db: sqlite3.Connection, name: str) -> Account:
 
 
 def read_accounts(db: sqlite3.Connection) -> list[Account]:
-    names = db.execute("SELECT DISTINCT account FROM events ORDER BY account").fetchall()
-    return [read_account(db, name) for (name,) in names]
+    return [read_account(db, name) for name in read_names(db)]
+
+
+def read_names(db: sqlite3.Connection) -> list[str]:
+    """Steps along the index from one account to the next, so a long history costs nothing."""
+    query = """WITH RECURSIVE names(name) AS (
+        SELECT min(account) FROM events
+        UNION ALL SELECT (SELECT min(account) FROM events WHERE account > name) FROM names WHERE name IS NOT NULL
+    ) SELECT name FROM names WHERE name IS NOT NULL"""
+    return [name for (name,) in db.execute(query)]
+
+
+def has_release_without_sql(db: sqlite3.Connection, name: str) -> bool:
+    """Arrays and Polars expressions record no query, and a protected frame records group_by(...)."""
+    query = """SELECT 1 FROM events WHERE account = ? AND kind = 'release'
+        AND (query IS NULL OR query GLOB 'group_by(*') LIMIT 1"""
+    return db.execute(query, [name]).fetchone() is not None
 
 
 def read_events(db: sqlite3.Connection, name: str | None, last: int = -1) -> list[Event]:

@@ -1,8 +1,9 @@
 """The ledger that users hold."""
 
 import os
+import sqlite3
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
 from pathlib import Path
@@ -11,10 +12,10 @@ from typing import TYPE_CHECKING
 from dpagg.core import arguments
 from dpagg.core.cost import Cost
 from dpagg.errors import ArgumentError, BudgetExceededError, DPError
-from dpagg.ledger import display, events
-from dpagg.ledger.account import Balance, Budget, Measure
+from dpagg.ledger import display, events, pools
+from dpagg.ledger.account import Account, Balance, Budget, Measure
 from dpagg.ledger.events import Event
-from dpagg.ledger.names import Accounts, TableName, account_name
+from dpagg.ledger.names import Accounts, TableName, account_name, labels_of, named_accounts
 from dpagg.ledger.store import Store
 from dpagg.notebook.cards import Card, Section, Shown
 from dpagg.notebook.plots import plot_spending
@@ -34,6 +35,7 @@ class Bill:
     query: str | None = None
     unit: str | None = None
     require_budget: bool = False
+    is_protected: bool = False  # if so, the user has said which unit they mean
 
 
 class Ledger(Shown):
@@ -46,6 +48,7 @@ class Ledger(Shown):
         if path is not None and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
             raise ArgumentError(f"A ledger is named by the path of its file, not by {path!r}.")
         in_memory = path is None or path == ":memory:"
+        self._units: dict[str, str | None] = {}  # declared by protect, for accounts that may hold no event yet
         self._store = Store(None if in_memory else Path(os.path.realpath(os.path.expanduser(path or ""))))
 
     @property
@@ -57,16 +60,21 @@ class Ledger(Shown):
         self, table: TableName, epsilon: Amount | None = None, *, rho: Amount | None = None, delta: Amount = 0
     ) -> None:
         """Cap a table's total spending, in ε or in ρ (zCDP). What it has already spent still counts."""
-        self._set_budget(account_name(table), checked_budget(epsilon, rho, delta), replace=True)
+        accounts, budget = named_accounts(table), checked_budget(epsilon, rho, delta)
+        with self._store.transaction(write=True) as db:
+            for account in _adjustable(db, accounts):
+                _update(db, account, budget, account.unit or self._units.get(account.name))
 
     def balance(self, table: TableName) -> Balance:
         """A table's budget and what it has spent."""
         with self._store.transaction() as db:
-            return events.read_account(db, account_name(table)).balance()
+            return pools.pooled(_meant(db, table))[0].balance()
 
     def history(self, table: TableName | None = None) -> list[Event]:
         """Every release and budget change, oldest first: of one table, or of all."""
-        return self._events(None if table is None else account_name(table))
+        with self._store.transaction() as db:
+            names = [None] if table is None else [account.name for account in _meant(db, table)]
+            return sorted((event for name in names for event in events.read_events(db, name)), key=lambda e: e.id)
 
     def plot(self) -> "Figure":
         """Each table's spending over time, as a matplotlib figure."""
@@ -84,7 +92,7 @@ class Ledger(Shown):
         place = f"at {self.path}" if self.path else "in memory: it is lost when this process ends"
         return Card(f"Ledger {place}", sections or [Section(note="No budgets or releases yet.")])
 
-    def _events(self, name: str | None, last: int = -1) -> list[Event]:
+    def _events(self, name: str, last: int = -1) -> list[Event]:
         with self._store.transaction() as db:
             return events.read_events(db, name, last)
 
@@ -92,40 +100,79 @@ class Ledger(Shown):
         with self._store.transaction() as db:
             return {account.name: account.balance() for account in events.read_accounts(db)}
 
-    def _set_budget(self, name: str, budget: Budget, *, replace: bool) -> None:
-        with self._store.transaction(write=True) as db:
-            account = events.read_account(db, name)
-            if account.budget == budget:
-                return
-            if account.budget and not replace:
-                raise ArgumentError(
-                    f"{name} already has the budget {account.budget}, not {budget}. Leave epsilon and delta "
-                    "out, or change the budget with ledger.set_budget."
-                )
-            events.append_budget(db, account.with_budget(budget), budget)
+    def _declare(self, accounts: Accounts, unit: str | None, budget: Budget | None) -> None:
+        """Record protect's budget, for the first account, and its unit, with each budget that has none yet.
 
-    def _charge(self, bill: Bill, *, dry_run: bool = False) -> None:
-        """Check and record in one transaction, so racing processes cannot overspend. On return it is on disk."""
+        Until an account's first release, giving the budget again may change its unit to another column.
+        """
+        if budget or unit:
+            with self._store.transaction(write=True) as db:
+                for account in _adjustable(db, accounts) if budget else ():
+                    if account.budget not in (None, budget):
+                        raise ArgumentError(
+                            f"{account.name} already has the budget {account.budget}, not {budget}. Leave epsilon and "
+                            "delta out, or change the budget with ledger.set_budget."
+                        )
+                    _update(db, account, budget, unit or account.unit)
+                for name in accounts.always if unit else ():
+                    account = events.read_account(db, name)
+                    _update(db, account, account.budget, account.unit or unit)
+        self._units.update(dict.fromkeys(accounts.always, unit))
+
+    def _charge(self, bill: Bill, *, dry_run: bool = False) -> list[str]:
+        """Check and record in one transaction, so racing processes cannot overspend. On return it is on disk.
+
+        Returns the accounts that pay.
+        """
+        total = sum((cost for cost, _ in bill.items), Cost())
         with self._store.transaction(write=not dry_run) as db:
-            always = [events.read_account(db, name) for name in bill.accounts.always]
-            others = [events.read_account(db, name) for name in bill.accounts.if_budgeted]
-            budgeted = [account for account in others if account.budget]
-            capped = {account.name for account in always + budgeted if account.budget}
+            names = bill.accounts.always + bill.accounts.if_budgeted
+            accounts = [events.read_account(db, name) for name in names]
+            capped = {account.name for account in accounts if account.budget}
+            for label in bill.accounts.labels:
+                for pool in pools.pooled(pools.members(db, label)):
+                    pool.after(total, bill.unit)
+                    capped |= {label.own} if pool.budget else set()
             if bill.require_budget and (uncapped := bill.accounts.uncapped(capped)):
                 raise BudgetExceededError(
                     f"{uncapped[0]} has no budget, and require_budget is set. Give it one with "
                     f"ledger.set_budget({uncapped[0]!r}, epsilon=...)."
                 )
-            for account in always + budgeted:
-                account.after(sum((cost for cost, _ in bill.items), Cost()), bill.unit)
+            paying = capped.union(bill.accounts.always)
+            for account in (account for account in accounts if account.name in paying):
+                if not (account.releases or account.unit or bill.is_protected):
+                    account = replace(account, unit=self._units.get(account.name))
+                account.after(total, bill.unit)
                 for cost, what in () if dry_run else bill.items:
                     account = account.after(cost, bill.unit)
                     events.append_release(db, account, cost, what, bill.query)
+            return [name for name in names if name in paying]
 
     def __reduce__(self) -> tuple[Callable[[Path], "Ledger"], tuple[Path]]:
         if self.path is None:
             raise DPError("An in-memory ledger cannot be copied: each copy would spend anew. Use a file.")
         return _reopen, (self.path,)
+
+
+def _meant(db: sqlite3.Connection, table: TableName) -> list[Account]:
+    for label in labels_of(table):
+        return pools.meant(db, label)
+    return [events.read_account(db, account_name(table))]
+
+
+def _adjustable(db: sqlite3.Connection, accounts: Accounts) -> list[Account]:
+    """Where a budget for the first of these accounts is kept."""
+    for label in accounts.labels:
+        if label.own == accounts.always[0]:
+            return pools.adjustable(db, label)
+    return [events.read_account(db, accounts.always[0])]
+
+
+def _update(db: sqlite3.Connection, account: Account, budget: Budget | None, unit: str | None) -> None:
+    """An account that has made a release keeps its unit."""
+    unit = account.unit if account.releases else unit
+    if budget and (budget, unit) != (account.budget, account.unit):
+        events.append_budget(db, replace(account.with_budget(budget), unit=unit), budget)
 
 
 def _reopen(path: Path) -> Ledger:

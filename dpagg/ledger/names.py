@@ -17,6 +17,18 @@ TableName = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
+class Label:
+    """A name whose account depends on the working directory. It is `own` from this one."""
+
+    own: str
+    ending: str
+    as_table: str | None  # where no file has this name
+
+    def covers(self, account: str) -> bool:
+        return account == self.as_table or (os.path.isabs(account) and account.endswith(self.ending))
+
+
+@dataclass(frozen=True)
 class Accounts:
     """Whom a query is charged to: `always` its tables or files, and `if_budgeted` its other names for them.
 
@@ -26,11 +38,12 @@ class Accounts:
     always: tuple[str, ...]
     if_budgeted: tuple[str, ...] = ()
     holds: frozenset[tuple[str, str]] = frozenset()
+    labels: frozenset[Label] = frozenset()
 
     def __or__(self, other: "Accounts") -> "Accounts":
         always = dict.fromkeys(self.always + other.always)
         rest = dict.fromkeys(name for name in self.if_budgeted + other.if_budgeted if name not in always)
-        return Accounts(tuple(always), tuple(rest), self.holds | other.holds)
+        return Accounts(tuple(always), tuple(rest), self.holds | other.holds, self.labels | other.labels)
 
     def uncapped(self, budgeted: set[str]) -> list[str]:
         """The tables or files to which none of these accounts' budgets applies."""
@@ -49,13 +62,33 @@ def file_accounts(matches: Mapping[str, Iterable[str]]) -> Accounts:
     return Accounts(tuple(paths)) | Accounts((), tuple(sorted({name for name, _ in holds})), frozenset(holds))
 
 
+def named_accounts(table: TableName) -> Accounts:
+    """For data that the user has only given a name, such as a frame."""
+    return Accounts((account_name(table),), labels=labels_of(table))
+
+
+def labels_of(table: TableName) -> frozenset[Label]:
+    """The name's label, if it has one."""
+    if not isinstance(table, str) or "://" in table or os.path.isabs(os.path.expanduser(table)):
+        return frozenset()
+    parts = [part for part in PurePath(table).parts if part != ".."]
+    if not parts or not ("." in table or "/" in table):
+        return frozenset()
+    as_table = None if _is_spelt_as_file(table) else _named_table(table)
+    return frozenset([Label(account_name(table), os.sep + os.sep.join(parts), as_table)])
+
+
 def account_name(table: TableName) -> str:
     """People, "people", main.people and hr.main.people are one account. A file's is its real path."""
     if isinstance(table, os.PathLike):
         return file_account(os.fspath(table))
     if not isinstance(table, str) or not table.strip():
         raise ArgumentError(f"A table is named by text, such as 'people', not by {type(table).__name__}.")
-    return file_account(table) if is_file_name(table) else table_account(*name_parts(table.strip())[-2:])
+    return file_account(table) if is_file_name(table) else _named_table(table)
+
+
+def _named_table(name: str) -> str:
+    return table_account(*name_parts(name.strip())[-2:])
 
 
 def name_parts(name: str) -> list[str]:
@@ -79,6 +112,8 @@ def file_account(path: str) -> str:
 
 
 def is_file_name(name: str) -> bool:
-    if "://" in name or name.startswith(("./", "../", "~/")) or os.path.isabs(name) or _DATA_FILE.search(name):
-        return True
-    return ("." in name or "/" in name) and os.path.exists(name)
+    return _is_spelt_as_file(name) or (("." in name or "/" in name) and os.path.exists(name))
+
+
+def _is_spelt_as_file(name: str) -> bool:
+    return "://" in name or name.startswith(("./", "../", "~/")) or os.path.isabs(name) or bool(_DATA_FILE.search(name))
