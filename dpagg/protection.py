@@ -11,7 +11,7 @@ from dpagg.duckdb.protected import DuckDBEngine
 from dpagg.errors import ArgumentError
 from dpagg.ledger.ledger import Amount, checked_budget
 from dpagg.ledger.location import LedgerLike, find_ledger
-from dpagg.ledger.names import account_name
+from dpagg.ledger.names import named_accounts
 from dpagg.polars.protected import protect_frame
 from dpagg.query.policy import Policy
 from dpagg.query.sql.protected import ProtectedTable
@@ -60,6 +60,8 @@ def protect(
             f"protect takes a DuckDB connection, a Polars frame or a Spark session, not {type(source).__name__}. "
             "For a pandas frame, use polars.from_pandas, or con.register."
         )
-    if budget:
-        protected.ledger._set_budget(account_name(table), budget, replace=False)
+    if isinstance(protected, ProtectedTable):
+        protected.ledger._declare(protected._accounts, protected._policy.unit, budget)
+    else:
+        protected.ledger._declare(named_accounts(table), policy.unit, budget)
     return protected

@@ -3,6 +3,12 @@ SELECT to_json({
     'database': current_database(),
     'schema': current_schema(),
     'file_search_path': current_setting('file_search_path'),
+    'allows_for_nan': current_setting('parquet_can_have_nan'),
+    'dialect': CASE
+        WHEN current_setting('current_dialect') IS NOT NULL THEN 'current_dialect'
+        WHEN current_setting('dialect_compatibility_mode') <> 'NONE' THEN 'dialect_compatibility_mode'
+        WHEN len(current_setting('active_grammar_extensions')) > 0 THEN 'active_grammar_extensions'
+    END,
     'files': (SELECT list(path) FROM duckdb_databases()),
     'entries': coalesce(list([database_name, schema_name, _entry, sql]), []),
     'path': coalesce(list(DISTINCT [database_name, schema_name])

@@ -28,6 +28,8 @@ VALUES = list(range(500))
         np.ma.masked_equal([*VALUES, -1], -1),
         pd.Series([*VALUES, None], dtype="Int64"),
         pd.Series([*VALUES, pd.NA], dtype=object),
+        pd.Series([*VALUES, None], dtype="category"),
+        pd.Categorical(VALUES),
         pl.Series([*VALUES, None]),
         pl.Series(VALUES, dtype=pl.Int128),
         pl.Series(VALUES).cast(pl.Decimal(20, 4)),

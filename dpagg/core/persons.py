@@ -41,12 +41,12 @@ class PersonValues:
         return np.where(count > 0, value, np.nan)
 
 
-def keep_at_most(persons: Ints, limit: int, draws: NDArray[Any]) -> NDArray[np.bool_]:
-    """Marks up to `limit` of each person's entries: those with the lowest draws."""
+def keep_at_most(persons: Ints, limit: int, missing: Ints, draws: NDArray[Any]) -> NDArray[np.bool_]:
+    """Marks up to `limit` of each person's entries: those with the fewest values missing, then the lowest draws."""
     entries = np.bincount(persons)
     keep: NDArray[np.bool_] = entries[persons] <= limit
     over = np.flatnonzero(~keep)
-    over = over[np.lexsort((draws[over], persons[over]))]
+    over = over[np.lexsort((draws[over], missing[over], persons[over]))]
     crowded = entries[entries > limit]
     place = np.arange(len(over)) - np.repeat(np.cumsum(crowded) - crowded, crowded)
     keep[over[place < limit]] = True

@@ -24,6 +24,7 @@ class Selection:
     cost: Cost
     eps: float
     threshold: int
+    most_in_one: int
 
     @staticmethod
     def build(eps: Fraction, delta: Fraction, parts: int, most_in_one: int = 1) -> "Selection":
@@ -31,7 +32,8 @@ class Selection:
         each = rounded_down(eps / parts)
         # The least j with P(noise >= j) = exp(-each j) / (1 + exp(-each)) <= δ / parts.
         needed = (math.log(parts) - math.log(delta) - math.log1p(math.exp(-each))) / each
-        return Selection(Cost.of_epsilon(eps, delta), each, most_in_one + max(math.ceil(needed + 1e-6), 0))
+        threshold = most_in_one + max(math.ceil(needed + 1e-6), 0)
+        return Selection(Cost.of_epsilon(eps, delta), each, threshold, most_in_one)
 
     def choose(self, counts: Ints, source: Source = SYSTEM) -> Ints:
         """A group with a count of zero gets no chance: its key may be left over from rows that were cut."""

@@ -1,20 +1,22 @@
 """Resolves the names in a query as DuckDB does."""
 
 import json
+import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import duckdb
 from sqlglot import exp
 
-from dpagg.duckdb import files, frames
+from dpagg.duckdb import files, frames, probes
 from dpagg.duckdb.functions import Ask, Functions, builtins
 from dpagg.errors import UnsupportedQueryError
-from dpagg.ledger.names import Accounts, account_name, is_file_name, table_account
+from dpagg.ledger.names import Accounts, account_name, is_file_name, labels_of, table_account
 from dpagg.query.sql.catalog import Kind, Stored, View
 from dpagg.query.sql.syntax import fold
 
 _RUNS_SQL = ("query", "query_table", "json_execute_serialized_sql", "python_map_function")
+_TEXT_FILE = re.compile(r"\.(csv|tsv|txt|json|jsonl|ndjson)(\.gz|\.zst)?$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,11 @@ class DuckDBCatalog:
         self._entries = [
             _Entry(fold(database), fold(schema), fold(name), sql) for database, schema, name, sql in found["entries"]
         ]
-        self._file_search_path = found["file_search_path"]
+        self._reading = files.Reading(found["file_search_path"], found["allows_for_nan"])
+        if found["dialect"]:
+            raise UnsupportedQueryError(
+                f"dpagg reads DuckDB's own SQL, and the setting {found['dialect']} changes it. RESET that setting."
+            )
         self.database_files: list[str | None] = found["files"]
         self._ask, self._cursor, self._functions = ask, cursor, Functions(ask, cursor)
 
@@ -51,18 +57,22 @@ class DuckDBCatalog:
         return self._functions.repeats_arguments(call)
 
     def binds(self, query: str) -> bool:
-        """Plans over files and frames bind, and then fail to serialise."""
-        answer = json.loads(self._ask(query))
-        return not answer["error"] or (
-            answer["error_type"] in ("not implemented", "invalid input") and "serializ" in fold(answer["error_message"])
-        )
+        return probes.binds(self._ask(query))
+
+    def type_of(self, expression: str, source: str) -> str:
+        """The binder names the types of a call that has no overload. It is empty if that cannot be had."""
+        answer = json.loads(self._ask(f"SELECT system.main.pi({expression}) FROM {source}"))
+        return str(answer.get("call", "")).removeprefix("pi(")[:-1]
+
+    def bodies(self, call: exp.Expr) -> list[exp.Expr]:
+        return self._functions.bodies(call)
 
     def lookup(self, table: exp.Table, context: Hashable, enclosing: str | None) -> Stored | View:
         if not isinstance(table.this, exp.Identifier):
             return self._table_function(table, enclosing)
         parts = [part.name for part in table.parts]
         if entry := self._find([fold(part) for part in parts], context):
-            names = Accounts((), self._names(entry))
+            names = Accounts((), self._names(entry), labels=labels_of(entry.name))
             if entry.sql is None:
                 return Stored(Accounts(names.if_budgeted[:1]) | names)
             return View(names, entry.sql, (entry.database, entry.schema))
@@ -70,7 +80,7 @@ class DuckDBCatalog:
         if name.startswith(frames.CAPTURED):
             return frames.captured(table, enclosing, self._cursor)
         if is_file_name(name):
-            return files.files([name], self._file_search_path)
+            return files.files([name], self._reading, is_parquet=not _TEXT_FILE.search(name))
         if frame := frames.variable(name, self._cursor):
             return frame
         raise UnsupportedQueryError(
@@ -100,7 +110,7 @@ class DuckDBCatalog:
                 f"dpagg cannot see inside the table function or macro {table.this.name}(). Use a view."
             )
         if name in files.READERS:
-            return files.reader(table.this, self._file_search_path)
+            return files.reader(table.this, self._reading)
         return files.unusable(
             f"A dp_ call must read a table, a file or a frame, which is then charged, and not the table "
             f"function {name}(). Put its rows in a table first."

@@ -1,5 +1,6 @@
 """What each function name means on a DuckDB connection, where a macro can shadow any of them."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -10,7 +11,7 @@ from sqlglot import exp
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.catalog import Kind
 from dpagg.query.sql.parsing import parse
-from dpagg.query.sql.syntax import VALUE_KEYWORDS, fold, is_lambda_parameter
+from dpagg.query.sql.syntax import VALUE_KEYWORDS, arguments_of, fold, is_lambda_parameter
 
 # Binds a statement on the user's connection without running it, and gives json_serialize_plan's answer.
 Ask = Callable[[str], str]
@@ -25,7 +26,11 @@ _KEYWORDS = {
 _OPERATORS = {"add": "+", "sub": "-", "neg": "-", "mul": "*", "div": "/", "intdiv": "//", "mod": "%", "dpipe": "||"}
 _SPECIAL_CALLS = {"trim": "trim", "substring": "substring", "strposition": "position"}
 # An enum's list of values may have been built from the data, and a plan holds a table's statistics.
-_SEE_OTHER_ROWS = ("enum_", "typeof", "get_type", "json_serialize_plan")
+# The distances between lists fail, and so give NULL, for a whole batch if one list in it holds a NULL.
+_SEE_OTHER_ROWS = re.compile(
+    r"enum_.*|typeof|get_type|json_serialize_plan|list_\w*(distance|similarity|product)|<[-=]>"
+)
+_IS_MACRO = "is a Macro Function"
 _MACROS = """SELECT function_name, parameters, macro_definition, database_name, schema_name
     FROM duckdb_functions() WHERE function_type = 'macro'"""
 
@@ -47,7 +52,7 @@ def builtins() -> Builtins:
         if sort in ("aggregate", "window"):
             kinds[name] = Kind.AGGREGATE
         elif sort == "scalar":
-            opaque = stability == "VOLATILE" or name.startswith(_SEE_OTHER_ROWS)
+            opaque = not stability.startswith("CONSISTENT") or _SEE_OTHER_ROWS.fullmatch(name)
             kinds[name] = max(kinds.get(name, Kind.ROW), Kind.OPAQUE if opaque else Kind.ROW)
     return Builtins(kinds, frozenset(name for name, sort, _ in listed if sort == "table"))
 
@@ -70,12 +75,17 @@ class Functions:
         if name.startswith("_dpagg_"):
             return Kind.OPAQUE if name in ("_dpagg_balances", "_dpagg_events") else Kind.UNKNOWN
         # The binder rejects DISTINCT in a message that says what sort of function the name found.
+        if not self._reports_macros:
+            raise UnsupportedQueryError(
+                f"dpagg cannot tell which names are macros on this connection to DuckDB {duckdb.__version__}, so it "
+                "cannot check the query. Upgrade dpagg, or install the DuckDB that its manual names."
+            )
         quoted = exp.to_identifier(name, quoted=True).sql("duckdb")
         answer = self._ask(f"SELECT {quoted}(DISTINCT NULL)")
-        if "is a Macro Function" in self._ask(f"SELECT temp.{quoted}(DISTINCT NULL)"):
+        if _IS_MACRO in self._ask(f"SELECT temp.{quoted}(DISTINCT NULL)"):
             return Kind.UNKNOWN  # only its own connection can read a TEMP macro's body
         builtin = builtins().kinds.get(name)
-        if "is a Macro Function" in answer:
+        if _IS_MACRO in answer:
             return self._by_definition(name) if name in self._macros else Kind.UNKNOWN  # else uncommitted
         scalar = "is a Scalar Function" in answer
         if builtin is None and (scalar or (answer == NOT_YET and name not in self._macros)):
@@ -91,6 +101,32 @@ class Functions:
     def repeats_arguments(self, call: exp.Expr) -> bool:
         """For a call that `kind` has classified."""
         return _name(call) in self._repeating
+
+    def bodies(self, call: exp.Expr) -> list[exp.Expr]:
+        """Each definition of a macro that `kind` has classified, with the call's arguments written in."""
+        if not isinstance(call, exp.Anonymous) or _name(call) not in self._seen:
+            return []
+        given = arguments_of(call)
+        if isinstance(call.parent, exp.Dot) and fold(given[0].name) in self._schemas:
+            given = call.expressions
+        named = {
+            fold(each.this.name): each.expression for each in given if isinstance(each, exp.PropertyEQ | exp.Kwarg)
+        }
+        written = []
+        for parameters, body in self._macros.get(_name(call), []):
+            values = dict(zip(map(fold, parameters), given, strict=False)) | named
+            holder = parse(f"SELECT {body}", "duckdb")
+            for column in list(holder.find_all(exp.Column)):
+                if not column.table and fold(column.name) in values:
+                    column.replace(exp.paren(values[fold(column.name)]))
+            written += holder.expressions if len(given) <= len(parameters) else []
+        return written
+
+    @cached_property
+    def _reports_macros(self) -> bool:
+        """A name that is known to be a macro's, as a control."""
+        answer = self._ask('SELECT system.main."nullif"(DISTINCT NULL)')
+        return answer == NOT_YET or _IS_MACRO in answer
 
     @cached_property
     def _macros(self) -> dict[str, list[tuple[list[str], str]]]:

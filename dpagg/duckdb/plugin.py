@@ -9,7 +9,9 @@ from typing import Any
 import duckdb
 
 from dpagg.core.aggregates import AGGREGATES
-from dpagg.duckdb.functions import builtins
+from dpagg.duckdb import files
+from dpagg.duckdb.assumptions import check_engine
+from dpagg.duckdb.connections import turn
 from dpagg.duckdb.tickets import Database, Desk
 from dpagg.duckdb.udfs import DESKS, UDFS
 from dpagg.errors import ArgumentError, DPError
@@ -21,6 +23,8 @@ _LOCK = threading.RLock()
 # Each with the UDF that names it, which must be kept for good.
 _DATABASES: list[tuple[Database, Callable[[], int]]] = []
 _CONNECTIONS: weakref.WeakKeyDictionary[duckdb.DuckDBPyConnection, tuple[str, Desk]] = weakref.WeakKeyDictionary()
+# DuckDB keeps its default connection open, but not the Python object, which is the key above.
+_DEFAULT: list[duckdb.DuckDBPyConnection] = []
 
 
 def register(
@@ -34,9 +38,12 @@ def register(
     """
     if not isinstance(con, duckdb.DuckDBPyConnection):
         raise ArgumentError(f"register takes a connection from duckdb.connect(), not {type(con).__name__}.")
-    builtins()
-    with _LOCK:
+    check_engine()
+    with turn(con), _LOCK:
         database = _database(con)
+        files.allow_for_nan(con)
+        if con is duckdb.default_connection():
+            _DEFAULT[:] = [con]
         found = _ledger(con, ledger, database, recheck=True)
         token, desk = _CONNECTIONS.get(con) or (secrets.token_hex(8), Desk(con, database, found))
         database.ledger = desk.ledger = found
@@ -53,9 +60,10 @@ def register(
 
 def settings_for(con: duckdb.DuckDBPyConnection, given: LedgerLike | None) -> tuple[Ledger, Callable[[], bool]]:
     """The ledger that a connection charges unless one is given, and a way to ask whether a budget is required."""
-    database = _database(con)
-    ledger = _ledger(con, given, _CONNECTIONS[con][1] if con in _CONNECTIONS else database)
-    warn_of_unused(ledger, [path for (path,) in con.execute("SELECT path FROM duckdb_databases()").fetchall()])
+    with turn(con):
+        database = _database(con)
+        ledger = _ledger(con, given, _CONNECTIONS[con][1] if con in _CONNECTIONS else database)
+        warn_of_unused(ledger, [path for (path,) in con.execute("SELECT path FROM duckdb_databases()").fetchall()])
     return ledger, lambda: database.require_budget
 
 
@@ -64,8 +72,8 @@ def _ledger(
 ) -> Ledger:
     if given is None and registered.ledger:
         return registered.ledger
-    files = con.execute("SELECT path FROM duckdb_databases() WHERE database_name = current_database()").fetchall()
-    return find_ledger(given, files[0][0], recheck=recheck)
+    paths = con.execute("SELECT path FROM duckdb_databases() WHERE database_name = current_database()").fetchall()
+    return find_ledger(given, paths[0][0], recheck=recheck)
 
 
 def _database(con: duckdb.DuckDBPyConnection) -> Database:

@@ -2,27 +2,28 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
 import duckdb
 from sqlglot import exp
 
+from dpagg.duckdb import connections, failures, files, probes, raising
+from dpagg.duckdb.arrow import plain_table
+from dpagg.duckdb.assumptions import check_engine
 from dpagg.duckdb.catalog import DuckDBCatalog
+from dpagg.duckdb.result import Result
 from dpagg.errors import DPError, UnsupportedQueryError
 from dpagg.query.plan import Plan
-from dpagg.query.sql.engine import Column, with_try
-from dpagg.query.sql.rowwise import is_constant
-from dpagg.query.sql.syntax import excerpt, fold, render
+from dpagg.query.sql.engine import Column, TypesOf, with_try
+from dpagg.query.sql.syntax import render
 from dpagg.query.summaries import BATCH_ROWS, Summaries, summarise_rows
 from dpagg.sql_files import sql_file
 
 _NUMBERS = re.compile(r"u?(tiny|small|big|huge)int|u?integer|bignum|float|double|decimal|boolean|\"?null\"?")
 # Arrow would hold these with an enum's whole list of values, or not at all.
 _CASTS = {"enum": "VARCHAR", "uuid": "VARCHAR", **dict.fromkeys(("hugeint", "uhugeint", "bignum"), "DECIMAL(38, 0)")}
-# These change what an expression means, so they must be the same after the release as before it.
-# default_null_order is left out: the parser drops a written NULLS LAST, as the default.
-_SETTINGS = ("TimeZone", "Calendar", "integer_division", "ieee_floating_point_ops", "default_order")
 
 
 @cache
@@ -31,65 +32,58 @@ def _scratch() -> duckdb.DuckDBPyConnection:
     return duckdb.connect(config={"enable_external_access": False, "python_enable_replacements": False})
 
 
-def _settings(con: duckdb.DuckDBPyConnection) -> set[tuple[str, object]]:
-    query = "SELECT " + ", ".join(f"current_setting('{name}')" for name in _SETTINGS)
-    return set(zip(_SETTINGS, con.execute(query).fetchall()[0], strict=True))
-
-
 @cache
-def _scratch_settings() -> set[tuple[str, object]]:
+def _scratch_settings() -> connections.Settings:
     with _scratch().cursor() as cursor:
-        return _settings(cursor)
+        return connections.settings(cursor)
 
 
 class DuckDBEngine:
     dialect = "duckdb"
 
     def __init__(self, con: duckdb.DuckDBPyConnection) -> None:
+        check_engine()
         self._con = con
+
+    def turn(self) -> AbstractContextManager[object]:
+        return connections.turn(self._con)
 
     def catalog(self) -> DuckDBCatalog:
         try:
+            files.allow_for_nan(self._con)
             ((snapshot,),) = self._con.execute(sql_file("catalog")).fetchall()
+            self._settings = connections.settings(self._con) - _scratch_settings()
         except duckdb.Error as error:
             raise DPError(f"The DuckDB connection cannot be used now. {error}") from None
-        return DuckDBCatalog(snapshot, self._ask, self._con.cursor)
-
-    def _ask(self, statement: str) -> str:
-        return str(self._con.execute("SELECT json_serialize_plan(?)", [statement]).fetchall()[0][0])
+        self._catalog = DuckDBCatalog(snapshot, lambda question: probes.ask(self._con, question), self._con.cursor)
+        return self._catalog
 
     def columns(self, query: exp.Expr) -> list[Column]:
         relation = _bound(self._con, query)
-        return [
-            Column(
-                name, _hide_enums(str(kind)), bool(_NUMBERS.fullmatch(kind.id)), kind.id == "enum", _CASTS.get(kind.id)
-            )
-            for name, kind in zip(relation.columns, relation.types, strict=True)
-        ]
+        return [_column(name, kind) for name, kind in zip(relation.columns, relation.types, strict=True)]
 
     def arrow_schema(self, query: exp.Expr) -> Any:
-        return self._con.sql(f"FROM ({render(query, 'duckdb')}) LIMIT 0").to_arrow_table().schema
+        return plain_table(self._con.sql(f"FROM ({render(query, 'duckdb')}) LIMIT 0").to_arrow_table()).schema
 
     def is_collated(self, query: exp.Expr, name: str) -> bool:
-        """DuckDB does not say, but it will not compare texts under two different collations."""
-        text = render(query, "duckdb")
-        relation = self._con.sql(text)
-        if "VARCHAR" not in str(relation.types[relation.columns.index(name)]):
-            return False
-        try:
-            self._con.sql(f"SELECT {name} = '' COLLATE nocase, {name} = '' COLLATE noaccent FROM ({text})")
-        except duckdb.BinderException:
-            return True
-        return self._con.execute("SELECT current_setting('default_collation')").fetchall() != [("",)]
+        return probes.is_collated(self._con, render(query, "duckdb"), name)
+
+    def check_cannot_raise(self, expression: exp.Expr, types_of: TypesOf) -> None:
+        raising.check_cannot_raise(expression, types_of, self._catalog.bodies, self._complaint)
+
+    def _complaint(self, constant: str) -> str | None:
+        """Not on the user's connection, where an error would abort their transaction."""
+        with self._con.cursor() as cursor:
+            try:
+                cursor.execute(f"SELECT ({constant})::VARCHAR").fetchall()
+            except duckdb.Error as error:
+                return failures.message(error).partition("\n")[0]
+        return None
 
     def guard(self, expression: exp.Expr) -> exp.Expr:
         holder = exp.Paren(this=expression)
+        raising.with_lenient_zones(expression)
         for node in list(expression.walk()):
-            if not all(map(is_constant, _modes(node))):
-                raise UnsupportedQueryError(
-                    f"{excerpt(node)} can raise an error that DuckDB cannot turn into NULL. Give its unit, time zone "
-                    "or pattern as a constant."
-                )
             if isinstance(node, exp.EQ) and isinstance(node.expression, exp.Any):  # try() takes ANY for a subquery
                 if not isinstance(listed := node.expression.this.unnest(), exp.Array):
                     raise UnsupportedQueryError("A protected query cannot use ANY on a column. Use list_contains.")
@@ -97,44 +91,37 @@ class DuckDBEngine:
         return with_try(holder.this, lambda node: exp.Anonymous(this="try", expressions=[node]))
 
     def fetch(self, query: exp.Expr) -> Any:
-        return self._con.sql(render(query, "duckdb")).to_arrow_table()
+        return plain_table(self._con.sql(render(query, "duckdb")).to_arrow_table())
 
     def summarise(self, plan: Plan, rows: exp.Expr) -> Summaries:
-        with self._con.sql(render(rows, "duckdb")).to_arrow_reader(BATCH_ROWS) as batches:
-            return summarise_rows(plan, batches)
+        with failures.naming_causes(), self._con.sql(render(rows, "duckdb")).to_arrow_reader(BATCH_ROWS) as batches:
+            return summarise_rows(plan, map(plain_table, batches))
 
     def finish(self, query: exp.Expr, tables: Mapping[str, Any], *, bind_only: bool) -> duckdb.DuckDBPyRelation:
+        """It does not use the user's connection, so nothing that happens there can lose what was paid for."""
         with _scratch().cursor() as scratch:
             for name, table in tables.items():
                 scratch.register(name, table)
-            for name, value in () if bind_only else _settings(self._con) - _scratch_settings():
-                scratch.execute(f"SET SESSION {name} = ?", [value])
+            connections.apply(scratch, self._settings)
             relation = _bound(scratch, query, " After the release, only built-in functions and types can be used.")
+            if bind_only:
+                return relation
             try:
-                return relation if bind_only else self._con.from_arrow(relation.to_arrow_table())
+                finished = relation.to_arrow_table()
             except duckdb.Error as error:
                 raise DPError(f"The query failed on its released values, and the charge stays. {error}") from None
+        return Result(self._con, self._settings, lambda con: con.from_arrow(finished))
 
 
-def _modes(node: exp.Expr) -> list[exp.Expr]:
-    """The arguments whose bad values raise errors that try() lets through."""
-    if isinstance(node, exp.AtTimeZone):
-        return [node.args["zone"]]
-    if isinstance(node, exp.Escape):
-        return [node.this.expression, node.expression]
-    name = fold(node.name) if isinstance(node, exp.Anonymous) else ""
-    if re.fullmatch(r"date_?(part|trunc|diff|sub)|time_bucket|timezone", name):
-        return node.expressions[:1]
-    return node.expressions[1:] if name.endswith("like_escape") else []
+def _column(name: str, kind: Any) -> Column:
+    numeric = bool(_NUMBERS.fullmatch(kind.id))
+    return Column(name, probes.hide_enums(str(kind)), numeric, kind.id == "enum", _CASTS.get(kind.id))
 
 
 def _bound(con: duckdb.DuckDBPyConnection, query: exp.Expr, hint: str = "") -> duckdb.DuckDBPyRelation:
     try:
         return con.sql(render(query, "duckdb"))
     except duckdb.Error as error:
-        complaint = _hide_enums(str(error).partition("\n\nLINE")[0])
-    raise UnsupportedQueryError(f"DuckDB cannot run this query. {complaint}{hint * ('Catalog Error' in complaint)}")
-
-
-def _hide_enums(text: str) -> str:
-    return re.sub(r"ENUM\(.*", "ENUM", text, flags=re.DOTALL)
+        said, cause = failures.complaint(error), failures.known_cause(error)
+    refusal = UnsupportedQueryError(f"DuckDB cannot run this query. {said}{hint * ('Catalog Error' in said)}")
+    raise refusal from cause

@@ -1,6 +1,7 @@
 """The plug-in's half of an execution: check the statement, charge its calls, and release on their tickets."""
 
 import threading
+import warnings
 import weakref
 from dataclasses import dataclass, field
 from typing import Any
@@ -101,6 +102,8 @@ class Desk:
             if execution.statement is None:
                 known = dict(zip(execution.questions, answers, strict=True))
                 statement = self._check(execution.query, snapshot, known.__getitem__)
+                for warning in statement.warnings:
+                    warnings.warn(warning, stacklevel=1)
                 if statement.sites > 1:
                     self.ledger._charge(self._bill(statement, list(statement.known), None), dry_run=True)
                 execution.statement = statement

@@ -12,6 +12,9 @@ from dpagg.core.grid import Floats
 from dpagg.core.summary import Summary
 from dpagg.errors import ArgumentError
 
+# Messages do not list a table's columns, which are a row of data when a file has no header.
+NO_SUCH_COLUMN = "Check the spelling. If the table is a file, check that it has a header line, and its separator."
+
 
 def is_numeric(kind: Any) -> bool:
     tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean, pa.types.is_null)

@@ -1,8 +1,10 @@
 """What a protected table, and a query on one, show of themselves. Nothing here reads or charges."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 from dpagg.core.cost import figure
+from dpagg.core.selection import Selection
 from dpagg.errors import DPError
 from dpagg.ledger.display import budget_section
 from dpagg.ledger.ledger import Ledger
@@ -30,12 +32,13 @@ def table_card(policy: Policy, columns: Iterable[tuple[str, str]], ledger: Ledge
 
 def query_card(query: Query) -> Card:
     bill = query.bill
+    paying = list(bill.accounts.always)
     try:
-        query.ledger._charge(bill, dry_run=True)
+        paying = query.ledger._charge(bill, dry_run=True)
         verdict = "The query can be paid for. Explaining it cost nothing."
     except DPError as error:
         verdict = f"The query would be refused. {error}"
-    rows = [("Cost", str(bill.items[0][0])), ("Charged to", ", ".join(bill.accounts.always))]
+    rows = [("Cost", str(bill.items[0][0])), ("Charged to", ", ".join(paying))]
     rows += [row for plan, _ in query.steps for row in _plan_rows(query.policy, plan)]
     budget = budget_section("Budget", query.ledger.balance(query.policy.table))
     return Card(f"Query on {query.policy.table}", [Section(rows=rows), budget, Section(note=verdict)])
@@ -48,12 +51,22 @@ def _plan_rows(policy: Policy, plan: Plan) -> Iterator[tuple[str, str]]:
             yield "Groups", f"{key.name}: public keys, {len(key.values):,} in all. Rows with other values are dropped."
     if plan.selection:
         names = ", ".join(key.name for key in plan.keys if key.values is None)
-        size = f"{plan.selection.threshold:,} {'persons' if policy.unit else 'rows'}"
-        yield "Groups", f"{names}: chosen privately for {plan.selection.cost}. One needs about {size} to appear."
+        yield "Groups", f"{names}: chosen privately for {plan.selection.cost}. {_needed(plan.selection, policy)}"
     if not plan.keys:
         yield "Groups", "one, of all the rows"
     for call in plan.calls:
         yield "Releases", f"{call} for {call.aggregate.cost}"
+
+
+def _needed(selection: Selection, policy: Policy) -> str:
+    """A person counts towards a private key once for each combination of the public ones that they keep."""
+    fewest = math.ceil(selection.threshold / selection.most_in_one)
+    needs = f"One needs about {fewest:,} {'persons' if policy.unit else 'rows'} to appear"
+    if selection.most_in_one == 1:
+        return f"{needs}."
+    return (
+        f"{needs} if each is in {selection.most_in_one:,} of the public groups, or {selection.threshold:,} if in one."
+    )
 
 
 def _who(policy: Policy, parts: int, may_cut: bool = True) -> str:

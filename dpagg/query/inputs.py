@@ -27,6 +27,8 @@ def read_array(x: Any, aggregate: Aggregate) -> Floats:
     column = _as_arrow(x)
     if column is None:
         return np.array([_number(value, aggregate) for value in x], np.float64)
+    if pa.types.is_dictionary(column.type) and is_numeric(column.type.value_type):
+        column = column.cast(column.type.value_type)
     if not (aggregate.counts or is_numeric(column.type)):
         raise not_numeric(aggregate.name, "text, a date or a nested type", "array")
     return numbers(column, counts=aggregate.counts)
@@ -44,8 +46,12 @@ def _as_arrow(x: Any) -> Any:
         return None
 
 
+def is_missing(value: object) -> bool:
+    return value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType")
+
+
 def _number(value: object, aggregate: Aggregate) -> float:
-    if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
+    if is_missing(value):
         return math.nan
     if not isinstance(value, Real | Decimal | np.bool_):
         if aggregate.counts:

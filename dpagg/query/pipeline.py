@@ -35,7 +35,7 @@ class Query:
     def bill(self) -> Bill:
         items = [item for plan, _ in self.steps for item in plan.items]
         whole = sum((cost for cost, _ in items), Cost()), "; ".join(what for _, what in items)
-        return Bill(self.accounts, [whole], self.text, self.policy.unit, self.require_budget)
+        return Bill(self.accounts, [whole], self.text, self.policy.unit, self.require_budget, is_protected=True)
 
     def run(self) -> list[Any]:
         """One Arrow table for each step. The whole charge is on disk before the first row is read."""
@@ -52,10 +52,9 @@ def withholding_errors(action: Callable[[], T], failed: str, advice: str) -> T:
     """Run something that touches data. Its error is replaced, and not kept as a cause or context either."""
     try:
         return action()
-    except KnownCause as cause:
-        why = str(cause)
     except MemoryError:
         why = "It ran out of memory."
-    except Exception:
-        why = f"The engine's message could quote data, so it is withheld. {advice}"
+    except Exception as error:
+        known = [str(each) for each in (error, error.__cause__) if isinstance(each, KnownCause)]
+        why = known[0] if known else f"The engine's message could quote data, so it is withheld. {advice}"
     raise DPError(f"{failed} {why}")

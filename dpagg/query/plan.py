@@ -10,15 +10,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from dpagg.core.aggregates import Call
 from dpagg.core.aggregates.base import Aggregate
 from dpagg.core.cost import Cost
 from dpagg.core.selection import Selection
-from dpagg.errors import ArgumentError, UnsupportedQueryError
-from dpagg.query.codebook import canonical
-from dpagg.query.policy import MAX_GROUPS, Policy, too_many_groups
+from dpagg.errors import UnsupportedQueryError
+from dpagg.query.keys import MAX_KEYS, distinct, too_many_keys
+from dpagg.query.policy import Policy
 
 
 @dataclass(frozen=True)
@@ -54,9 +53,9 @@ def make_key(policy: Policy, names: Sequence[str], kind: Any, by_type: Any = Non
     by_lower_name = {name.lower(): arrays for name, arrays in policy.public_keys.items()}
     for name in names:
         if arrays := policy.public_keys.get(name) or by_lower_name.get(name.lower()):
-            return Key(names[0], kind, _distinct(name, arrays, kind))
+            return Key(names[0], kind, distinct(name, arrays, kind))
     if by_type is not None or pa.types.is_boolean(kind):
-        return Key(names[0], kind, _distinct(names[0], [pa.array([False, True]) if by_type is None else by_type], kind))
+        return Key(names[0], kind, distinct(names[0], [pa.array([False, True]) if by_type is None else by_type], kind))
     if policy.private_keys is None:
         raise UnsupportedQueryError(
             f"The values of the key {names[0]} could show that one person is in the data. Either list them, with "
@@ -73,31 +72,10 @@ def check_plain(what: str, kind: Any) -> None:
         raise UnsupportedQueryError(f"{what} must be text, a number, a boolean, a date or a time. Cast it to one.")
 
 
-def _distinct(name: str, arrays: Sequence[Any], kind: Any) -> Any:
-    """Duplicates go after the cast: a group that appeared twice would be drawn twice."""
-    try:
-        values = pc.unique(canonical(pa.concat_arrays([_cast(array, kind) for array in arrays])))
-    except pa.ArrowException as error:
-        raise ArgumentError(f"public_keys[{name!r}] must hold values of the key's type, {kind}: {error}") from None
-    return values.take(pc.sort_indices(values))
-
-
-def _cast(array: Any, kind: Any) -> Any:
-    if pa.types.is_temporal(kind) and pa.types.is_integer(array.type):
-        raise pa.ArrowInvalid("a number is not a date. List dates, or group by a number such as year(...).")
-    zone, own_zone = getattr(kind, "tz", None), getattr(array.type, "tz", None)
-    if own_zone and not zone:
-        raise pa.ArrowInvalid("the key has no time zone. List times without one.")
-    if zone and not own_zone and pa.types.is_temporal(array.type):  # a plain cast would take them for UTC
-        return pc.assume_timezone(array.cast(pa.timestamp(kind.unit)), zone)
-    through_text = pa.types.is_decimal(kind) and not pa.types.is_null(array.type)
-    return (array.cast(pa.string()) if through_text else array).cast(kind)
-
-
 def make_plan(policy: Policy, keys: Sequence[Key], calls: Sequence[tuple[Call, int]], unit_kind: Any) -> Plan:
     public_groups = math.prod(len(key.values) for key in keys if key.values is not None)
-    if public_groups > MAX_GROUPS:
-        raise too_many_groups()
+    if public_groups > MAX_KEYS:
+        raise too_many_keys()
     if unit_kind is not None:
         check_plain(f"The unit {policy.unit}", unit_kind)
     parts, selection = min(policy.max_groups, public_groups), None
@@ -106,5 +84,5 @@ def make_plan(policy: Policy, keys: Sequence[Key], calls: Sequence[tuple[Call, i
         selection = Selection.build(*policy.private_keys, policy.max_groups, most_in_one=parts)
         parts = policy.max_groups
     aggregates = tuple(call.split(parts) for call, _ in calls)
-    distinct, columns = zip(*calls, strict=True)
-    return Plan(tuple(keys), distinct, columns, aggregates, unit_kind, parts, selection)
+    made, columns = zip(*calls, strict=True)
+    return Plan(tuple(keys), made, columns, aggregates, unit_kind, parts, selection)

@@ -91,8 +91,10 @@ def _add_persons(plan: Plan, batches: Iterable[Any], tally: Tally) -> None:
             draws = np.pad(draws, (0, len(pairs) - len(draws)), constant_values=np.iinfo(np.int64).max)
             np.minimum.at(draws, pair, np.asarray(rows["draw"])[listed])
     group, person = pairs.decode()
-    keep = keep_at_most(person, plan.parts, draws if len(draws) else words(SYSTEM, len(pairs)))
-    tally.add(group[keep], [fold.values()[keep] for fold in folds])
+    values = [fold.values() for fold in folds]
+    missing = np.isnan(values).sum(axis=0)
+    keep = keep_at_most(person, plan.parts, missing, draws if len(draws) else words(SYSTEM, len(pairs)))
+    tally.add(group[keep], [each[keep] for each in values])
 
 
 def _read(plan: Plan, rows: Any, groups: Groups) -> tuple[Ints | None, list[Floats], Any]:

@@ -104,6 +104,7 @@ def test_a_budget_on_a_file_pattern_or_folder_holds(con, ledger, folder, name):
         ("read_parquet('a' || '.parquet')", "plain text"),
         ("read_parquet('a.parquet', file_row_number = true)", "file_row_number"),
         ("read_parquet('a.parquet', \"file_row_number\" := 1)", "file_row_number"),
+        ("read_parquet('a.parquet', (file_row_number = true))", "file_row_number"),
         ("'a.parquet' WHERE file_row_number < 5", "file_row_number"),
         ("read_parquet('a.parquet') WITH ORDINALITY", "ORDINALITY"),
     ],

@@ -5,13 +5,14 @@ import math
 from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 
 import dpagg
 
 ROWS, MEAN = ("count", None, 1000), ("mean", "x", 1, 0, 100)
-SELECTION = (1, 1e-9)
+SELECTION, DAY = (1, 1e-9), datetime.date(2020, 1, 2)
 
 
 def test_several_calls_are_one_charge(protect, ledger, draws):
@@ -66,7 +67,20 @@ def test_an_empty_table(protect):
     [
         (["a", None, None], ["a", None], [("a", 1), (None, 2)]),
         ([1, 1, 2], ["1", "01", 1, 1.0], [(1, 2)]),
-        (["1", "2"], range(2), [("0", 0), ("1", 1)]),
+        (["a", None], pd.Series(["a", None]).unique(), [("a", 1), (None, 1)]),
+        (["a", None], np.array(["a", math.nan], object), [("a", 1), (None, 1)]),
+        (["a", None], ["a", math.nan, pd.NA], [("a", 1), (None, 1)]),
+        (["a", None], pd.Series(["a", None], dtype="category"), [("a", 1), (None, 1)]),
+        (["a", None], pd.Categorical(["a", None]), [("a", 1), (None, 1)]),
+        (["a", None], pl.Series(["a", None], dtype=pl.Categorical), [("a", 1), (None, 1)]),
+        ([1, None], pd.Series([1, None]).unique(), [(1, 1), (None, 1)]),
+        ([1, None], pd.Series([1, None]).tolist(), [(1, 1), (None, 1)]),
+        ([1, None], pd.Series([1, None], dtype="Int64").unique(), [(1, 1), (None, 1)]),
+        ([1, None], pl.Series([1, None], dtype=pl.Int128), [(1, 1), (None, 1)]),
+        ([1.5, None], pd.Series([1.5, None]).unique(), [(1.5, 1), (math.nan, 0), (None, 1)]),
+        ([True, None], pd.Series([True, None]).unique(), [(True, 1), (None, 1)]),
+        ([DAY, None], pd.to_datetime(pd.Series([DAY, None])).unique(), [(DAY, 1), (None, 1)]),
+        ([DAY, None], np.array([DAY, "NaT"], "M8[D]"), [(DAY, 1), (None, 1)]),
         ([0.0, -0.0, 1.5], [-0.0, 0, 1.5], [(0.0, 2), (1.5, 1)]),
         ([datetime.date(2020, 1, 2)], ["2020-01-02", datetime.date(2020, 1, 2)], [(datetime.date(2020, 1, 2), 1)]),
         ([Decimal("1.50")], [1.5, 2], [(Decimal("1.50"), 1), (Decimal("2.00"), 0)]),
@@ -79,6 +93,20 @@ def test_an_empty_table(protect):
 def test_public_keys_are_cast_and_then_made_distinct(protect, column, listed, expected):
     rows = protect({"g": column}, public_keys={} if listed is None else {"g": listed}).run(ROWS, keys=["g"])
     assert repr(rows) == repr(expected)
+
+
+@pytest.mark.parametrize(
+    ("column", "listed", "message", "expected"),
+    [
+        (["1", "2"], range(2), "int64 values, but the key is text", [("0", 0), ("1", 1)]),
+        (["2020/01/02"], [DAY], "but the key is text", [("2020-01-02", 0)]),
+        ([1.5, None], [math.nan], "list None too", [(math.nan, 0)]),
+    ],
+    ids=str,
+)
+def test_listed_keys_that_may_miss_their_rows_warn(protect, column, listed, message, expected):
+    with pytest.warns(UserWarning, match=message):
+        assert repr(protect({"g": column}, public_keys={"g": listed}).run(ROWS, keys=["g"])) == repr(expected)
 
 
 def test_a_key_that_is_not_public_is_refused_with_both_fixes(protect, ledger):
@@ -154,6 +182,20 @@ def test_a_persons_groups_are_cut_at_random_and_eps_is_split(protect, ledger):
     assert ledger.balance("people").spent == 1001
 
 
+def test_a_persons_groups_that_have_a_value_are_kept_first(protect):
+    data = {"u": np.arange(500).repeat(10), "g": list(range(10)) * 500, "x": [None] * 3 + [10.0] + [None] * 6}
+    people = protect(data | {"x": data["x"] * 500}, unit="u", max_groups=1, public_keys={"g": range(10)})
+    assert people.run(("sum", "x", 1000, 0, 10), ROWS, keys=["g"])[3] == pytest.approx((3, 5000, 500), rel=0.01)
+
+
+def test_explain_gives_the_number_of_persons_that_a_key_needs(protect):
+    policy = {"unit": "u", "max_groups": 10, "private_keys": (1, 1e-6), "public_keys": {"year": range(10)}}
+    persons = pl.DataFrame({"u": range(100 * 17)}).with_columns(g=pl.col("u") // 17)
+    people = protect(persons.join(pl.DataFrame({"year": range(10)}), how="cross"), **policy)
+    assert "about 17 persons to appear if each is in 10 of" in people.explain(ROWS, keys=["g", "year"])
+    assert 40 < len(people.run(ROWS, keys=["g", "year"])) / 10 < 95
+
+
 def test_an_account_keeps_its_unit(protect, ledger):
     data = {"u": [1], "household": [1]}
     protect(data, unit="u").run(ROWS)
@@ -200,6 +242,8 @@ def test_text_is_refused_by_type_for_free(protect, ledger):
         ({"public_keys": {"g": "abc"}}, "list of values"),
         ({"public_keys": {"g": []}}, "is empty"),
         ({"public_keys": {"g": range(10**12)}}, "at most 10,000,000"),
+        ({"public_keys": {"g": range(10**30)}}, "at most 10,000,000"),
+        ({"public_keys": {"g": pd.DataFrame({"g": [1]})}}, "one column"),
         ({"public_tables": "regions"}, "list of names"),
         ({"delta": 2}, "below 1"),
     ],

@@ -12,11 +12,13 @@ from dpagg.query.columns import not_numeric
 from dpagg.query.plan import Plan, make_key, make_plan
 from dpagg.query.policy import Policy
 from dpagg.query.sql.calls import Site, from_text, literal
-from dpagg.query.sql.engine import Column, Engine, guard_condition
+from dpagg.query.sql.engine import Column, Engine
 from dpagg.query.sql.names import Names
 from dpagg.query.sql.rowwise import is_aggregated, is_constant
 from dpagg.query.sql.source import Source
 from dpagg.query.sql.syntax import excerpt, over_same_rows
+from dpagg.query.sql.typed import Typed
+from dpagg.query.sql.widen import Growth
 
 
 @dataclass(frozen=True)
@@ -40,16 +42,17 @@ def plan_block(select: exp.Select, sites: list[Site], source: Source, engine: En
         raise UnsupportedQueryError(f"Each dp_ call must read {policy.table}. Use avg() or count() on a public table.")
     rows = over_same_rows(select, [exp.Star()])
     names = Names(select, [column.name for column in engine.columns(rows)])
+    typed = Typed(select, engine)
     if where := select.args.get("where"):
-        rows.set("where", exp.Where(this=guard_condition(names.resolved(where.this), engine)))
+        rows.set("where", exp.Where(this=typed.condition(names.resolved(where.this))))
 
     keys = list({names.normal(key): key for key in _group_keys(select, names) if not is_constant(key)}.values())
     values = {names.normal(value := names.resolved(site.value)): value for site in sites}
     pairs = [(_call(site, engine), list(values).index(names.normal(names.resolved(site.value)))) for site in sites]
     calls = list(dict.fromkeys(pairs))
 
-    items = [engine.guard(key.copy()).as_(f"k{place}") for place, key in enumerate(keys)]
-    items += [engine.guard(value).as_(f"v{place}") for place, value in enumerate(values.values())]
+    items = [typed.value(key, min(Growth.KEY, source.growth)).as_(f"k{place}") for place, key in enumerate(keys)]
+    items += [typed.value(value, Growth.ANY).as_(f"v{place}") for place, value in enumerate(values.values())]
     items += [exp.column(source.unit_name(level)).as_("u")] if policy.unit else []
     rows.set("expressions", items)
     columns = {column.name: column for column in engine.columns(rows)}

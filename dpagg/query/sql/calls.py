@@ -46,6 +46,12 @@ def _site(node: exp.Expr) -> Site:
             f"dp_{name} cannot be a window function (OVER) or take FILTER. Use GROUP BY, and "
             "CASE WHEN ... THEN x END to leave rows out."
         )
+    if modifier := next((each for each in node.expressions if isinstance(each, exp.Distinct | exp.Order)), None):
+        raise UnsupportedQueryError(
+            f"dp_{name} cannot take DISTINCT. To count persons, use protect(..., unit=...) and dp_count(1, eps)."
+            if isinstance(modifier, exp.Distinct)
+            else f"dp_{name} cannot take ORDER BY, and its result does not depend on order. Leave it out."
+        )
     names, given = ["x", *kind.parameters], {}
     for place, argument in enumerate(node.expressions):
         named = isinstance(argument, exp.PropertyEQ | exp.Kwarg)

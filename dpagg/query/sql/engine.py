@@ -1,6 +1,7 @@
 """What a protected SQL query needs from its engine. Only `fetch` and `summarise` may read rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -22,6 +23,10 @@ class Column:
     numeric: bool = False
     enum: bool = False
     cast: str | None = None
+
+
+# The types of some expressions, or None where they cannot be told. They stand at the node given, or where they are.
+TypesOf = Callable[[Sequence[exp.Expr], exp.Expr | None], list[Column | None]]
 
 
 def with_try(expression: exp.Expr, guard: Callable[[exp.Expr], exp.Expr]) -> exp.Expr:
@@ -53,6 +58,9 @@ def guard_condition(condition: exp.Expr, engine: "Engine[Any]") -> exp.Expr:
 class Engine(Protocol[Result_co]):
     dialect: str
 
+    def turn(self) -> AbstractContextManager[object]:
+        """Held from the first check of a query to its result, since threads may share a protected table."""
+
     def catalog(self) -> Catalog:
         """The tables, views and functions as they are now."""
 
@@ -64,6 +72,9 @@ class Engine(Protocol[Result_co]):
 
     def is_collated(self, query: exp.Expr, name: str) -> bool:
         """Whether different texts can be equal in this column of a query."""
+
+    def check_cannot_raise(self, expression: exp.Expr, types_of: TypesOf) -> None:
+        """Refuse a row-wise expression that could raise an error which `guard` does not catch."""
 
     def guard(self, expression: exp.Expr) -> exp.Expr:
         """The row-wise expression, changed to give NULL wherever it would raise."""

@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterator
 from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
-from dpagg.query.sql.joins import join_items
-from dpagg.query.sql.rowwise import from_item
+from dpagg.query.sql.rowwise import from_item, join_items
 from dpagg.query.sql.syntax import clauses, excerpt, fold
 
 _COMPARISONS = (exp.LT, exp.LTE, exp.GT, exp.GTE, exp.Between)

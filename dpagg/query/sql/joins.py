@@ -5,9 +5,11 @@ from typing import Any
 from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
-from dpagg.query.sql.engine import Engine, guard_condition
-from dpagg.query.sql.rowwise import check_expression, from_item
+from dpagg.query.sql.engine import Engine
+from dpagg.query.sql.rowwise import check_expression, join_items
 from dpagg.query.sql.syntax import clauses, excerpt, fold, over_same_rows, select_all
+from dpagg.query.sql.typed import Typed
+from dpagg.query.sql.widen import Growth
 
 
 def _refusal(problem: str) -> UnsupportedQueryError:
@@ -15,10 +17,6 @@ def _refusal(problem: str) -> UnsupportedQueryError:
         f"This join cannot be protected: {problem}. Join a public table with JOIN, or with LEFT JOIN after the "
         "private one, on equal columns of the same type, where the public table has each key once."
     )
-
-
-def join_items(select: exp.Expr) -> list[Any]:
-    return [from_item(select), *(join.this for join in select.args.get("joins") or [])]
 
 
 def check_join_kinds(select: exp.Expr, private: list[bool]) -> None:
@@ -45,12 +43,13 @@ def guard_joins(select: exp.Expr, private: list[bool], engine: Engine[Any]) -> l
     if joins:
         _name_items(select)
     for place, join in enumerate(joins):
-        before = over_same_rows(select, [exp.Star()])
+        before, through = over_same_rows(select, [exp.Star()]), over_same_rows(select, [exp.Star()])
         before.set("joins", before.args["joins"][:place])
+        through.set("joins", through.args["joins"][: place + 1])
         rest, public = before, select_all(join.this.copy())
         if private[place + 1]:
             rest, public = public, rest
-        pairs = _guard_condition(join, public, rest, engine)
+        pairs = _guard_condition(join, public, rest, engine, Typed(through, engine))
         if not pairs:
             raise _refusal("it has no condition that equates a public column with a private value")
         for query, side in ((public, 0), (rest, 1)):
@@ -108,7 +107,7 @@ def _name_items(select: exp.Expr) -> None:
 
 
 def _guard_condition(
-    join: exp.Expr, public: exp.Select, rest: exp.Select, engine: Engine[Any]
+    join: exp.Expr, public: exp.Select, rest: exp.Select, engine: Engine[Any], typed: Typed
 ) -> list[tuple[Any, Any]]:
     """The (public column, private value) pairs that must be equal. Further conditions only remove matches.
 
@@ -136,12 +135,12 @@ def _guard_condition(
         sides = [condition.this.unnest(), condition.expression.unnest()] if isinstance(condition, exp.EQ) else []
         for column, value in (sides, sides[::-1]) if sides else ():
             if is_public(column) and not any(map(may_be_public, value.walk())):
-                pairs.append((column.copy(), engine.guard(value.copy())))
+                pairs.append((column.copy(), typed.value(value, Growth.NONE)))
                 qualified = exp.Column(this=column.this.copy(), table=table.copy())
                 guarded.append(exp.EQ(this=qualified, expression=exp.paren(pairs[-1][1])))
                 break
         else:
-            guarded.append(guard_condition(condition.copy(), engine))
+            guarded.append(typed.condition(condition))
     join.set("on", exp.and_(*guarded) if guarded else None)
     return pairs
 

@@ -4,8 +4,7 @@ from collections import Counter
 
 from sqlglot import exp
 
-from dpagg.query.sql.joins import join_items
-from dpagg.query.sql.rowwise import is_aggregated
+from dpagg.query.sql.rowwise import is_aggregated, join_items
 from dpagg.query.sql.syntax import excerpt, fold
 
 

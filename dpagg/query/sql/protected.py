@@ -1,6 +1,8 @@
 """A protected table that is queried in SQL."""
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -27,6 +29,7 @@ from dpagg.query.sql.rowwise import check_block, expands_columns, refusal
 from dpagg.query.sql.source import Source
 from dpagg.query.sql.syntax import excerpt, fold
 from dpagg.query.sql.tables import Tables
+from dpagg.query.sql.widen import Growth
 
 Result = TypeVar("Result")
 
@@ -49,9 +52,10 @@ class ProtectedTable(Shown, Generic[Result]):
         self, engine: Engine[Result], policy: Policy, ledger: Ledger, require_budget: Callable[[], bool] = lambda: False
     ) -> None:
         self._engine, self._ledger, self._require_budget = engine, ledger, require_budget
-        with deep_stack():
+        with engine.turn(), deep_stack():
             tables = Tables(engine, policy)
         self._policy, self._columns = replace(policy, unit=tables.unit), tables.private.columns
+        self._accounts = tables.accounts
 
     @property
     def ledger(self) -> Ledger:
@@ -59,7 +63,7 @@ class ProtectedTable(Shown, Generic[Result]):
 
     def sql(self, query: str, params: Parameters | None = None) -> Result:
         """Charge the query once and run it now. The result is finished: using it again is free."""
-        with deep_stack():
+        with self._engine.turn(), deep_stack():
             prepared = self._prepare(query, params)
             for duplicates, message in prepared.must_be_empty:
                 if len(self._fetch_public(duplicates)):
@@ -70,7 +74,7 @@ class ProtectedTable(Shown, Generic[Result]):
 
     def explain(self, query: str, params: Parameters | None = None) -> str:
         """What the query would cost, who is protected, and how groups are chosen. It reads and charges nothing."""
-        with deep_stack():
+        with self._engine.turn(), deep_stack():
             return Report.of(query_card(self._prepare(query, params).query))
 
     def _card(self) -> Card:
@@ -81,6 +85,18 @@ class ProtectedTable(Shown, Generic[Result]):
         return withholding_errors(partial(self._engine.fetch, query), failed, "To see it, query it without protect.")
 
     def _prepare(self, text: str, params: Parameters | None) -> _Prepared:
+        """A wider column may not fit where it is used, as in a date plus a number of days."""
+        with suppress(UnsupportedQueryError):
+            return self._prepare_with(text, params, Growth.COLUMN)
+        prepared = self._prepare_with(text, params, Growth.NONE)
+        warnings.warn(
+            "This query needs its computed integer columns in their own types, so a value that overflows is NULL. "
+            "Where that could happen, cast an operand to BIGINT.",
+            stacklevel=3,
+        )
+        return prepared
+
+    def _prepare_with(self, text: str, params: Parameters | None, growth: Growth) -> _Prepared:
         engine, tables = self._engine, Tables(self._engine, self._policy)
         tree = expand(_parse(text, params, engine.dialect), tables.catalog, views=False)
         for table in tree.find_all(exp.Table):
@@ -91,7 +107,7 @@ class ProtectedTable(Shown, Generic[Result]):
         selects = by_select(find_sites(tree))
         for select, sites in selects:
             check_block(select, sites, joins=True)
-        source = Source(engine, tables)
+        source = Source(engine, tables, growth)
         blocks = [plan_block(select, sites, source, engine, self._policy) for select, sites in selects]
 
         distinct: list[Block] = []  # a CTE that is used twice is one release

@@ -5,6 +5,7 @@ Each node and each clause must be on a list of those known to keep the rule. Any
 """
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from sqlglot import exp
 
@@ -136,6 +137,10 @@ def not_a_table(source: exp.Expr | None) -> UnsupportedQueryError:
 
 def from_item(select: exp.Expr) -> exp.Expr | None:
     return select.args["from_"].this if select.args.get("from_") else None
+
+
+def join_items(select: exp.Expr) -> list[Any]:
+    return [from_item(select), *(join.this for join in select.args.get("joins") or [])]
 
 
 def is_aggregated(item: exp.Expr, unless: Callable[[exp.Expr], bool] = lambda _: False) -> bool:

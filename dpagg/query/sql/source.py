@@ -7,18 +7,20 @@ from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.constants import check_constants
-from dpagg.query.sql.engine import Engine, guard_condition
-from dpagg.query.sql.joins import check_join_kinds, guard_joins, join_items
-from dpagg.query.sql.rowwise import check_clauses, check_step, not_a_table
+from dpagg.query.sql.engine import Engine
+from dpagg.query.sql.joins import check_join_kinds, guard_joins
+from dpagg.query.sql.rowwise import check_clauses, check_step, join_items, not_a_table
 from dpagg.query.sql.syntax import excerpt, fold
 from dpagg.query.sql.tables import Tables
+from dpagg.query.sql.typed import Typed
+from dpagg.query.sql.widen import Growth
 
 
 class Source:
     """Each SELECT hands the unit up under a new, unguessable name, so nothing in the query can stand in for it."""
 
-    def __init__(self, engine: Engine[Any], tables: Tables) -> None:
-        self._engine, self._tables = engine, tables
+    def __init__(self, engine: Engine[Any], tables: Tables, growth: Growth) -> None:
+        self._engine, self._tables, self.growth = engine, tables, growth
         self._prefix = f"__dpagg_{secrets.token_hex(8)}"
         self.must_be_empty: list[tuple[exp.Expr, str]] = []
 
@@ -54,16 +56,17 @@ class Source:
         check_step(select, joins=True)
         level = self.rewrite_from(select)
         select.set("order", None)
+        typed = Typed(select, self._engine)
         if where := select.args.get("where"):
-            where.set("this", guard_condition(where.this, self._engine))
+            where.set("this", typed.condition(where.this))
         for item in list(select.expressions):
             if not item.is_star and not isinstance(item, exp.Alias | exp.Column):
-                item.replace(self._engine.guard(item.copy()).as_(excerpt(item), quoted=True))
+                item.replace(typed.value(item, self.growth).as_(excerpt(item), quoted=True))
             for named in list(item.find_all(exp.Alias)) if item.is_star else [item]:  # REPLACE and RENAME
                 if isinstance(named, exp.Alias):
                     if level is not None:
                         self._check_keeps_unit(named)
-                    named.set("this", self._engine.guard(named.this))
+                    named.set("this", typed.value(named.this, self.growth))
         if level is None:
             return None
         if self._tables.unit:

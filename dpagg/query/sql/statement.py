@@ -25,7 +25,8 @@ from dpagg.query.sql.rowwise import (
     is_only_shown,
     trace,
 )
-from dpagg.query.sql.syntax import own_nodes, render, select_all
+from dpagg.query.sql.syntax import excerpt, over_same_rows, own_nodes, render, select_all
+from dpagg.query.sql.widen import can_overflow, is_likely_to_overflow
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Statement:
     accounts: Accounts
     sites: float
     known: tuple[Call, ...]
+    warnings: tuple[str, ...] = ()
 
 
 class Binder(Catalog, Protocol):
@@ -42,6 +44,9 @@ class Binder(Catalog, Protocol):
 
     def binds(self, query: str) -> bool:
         """Whether a query is valid on its own, which shows that it is not correlated."""
+
+    def type_of(self, expression: str, source: str) -> str:
+        """The type of an expression over an item of FROM, or nothing if it cannot be had."""
 
     def is_unclear_macro(self, call: exp.Expr) -> bool:
         """Whether a function may be a macro that ignores an argument, or that has several definitions."""
@@ -64,6 +69,7 @@ def check_statement(text: str, catalog: Binder) -> Statement:
             _check_not_repeated(select, catalog)
             _check_no_hidden_key(select, catalog)
             accounts.append(trace(from_item(select)))
+        overflows = tuple(warning for site in sites for warning in _overflows(site, catalog))
     if len({frozenset(each.always) for each in accounts}) > 1:
         names = sorted({each.always[0] for each in accounts})
         raise UnsupportedQueryError(
@@ -75,7 +81,7 @@ def check_statement(text: str, catalog: Binder) -> Statement:
     for other in accounts[1:]:
         charged |= other
     count = math.inf if any(expands_columns(site.node) for site in sites) else len(distinct)
-    return Statement(charged, count, tuple(call for site in distinct if (call := _known(site))))
+    return Statement(charged, count, tuple(call for site in distinct if (call := _known(site))), overflows)
 
 
 def _query_of(statement: exp.Expr) -> exp.Expr:
@@ -159,6 +165,22 @@ def _check_no_hidden_key(select: exp.Select, catalog: Binder) -> None:
             for node in own_nodes(item):
                 if isinstance(node, exp.Query) or node.meta.get("kind") is Kind.OPAQUE:
                     check_expression(node)
+
+
+def _overflows(site: Site, catalog: Binder) -> Iterator[str]:
+    """A row whose value raises is skipped, and here the arithmetic cannot be widened."""
+    for node in filter(can_overflow, site.value.walk()):
+        probe = over_same_rows(site.select, [node.copy()]).transform(_as_written)
+        check_stays_text(probe, catalog.dialect)
+        kind = catalog.type_of(
+            *(render(part, catalog.dialect) for part in (*probe.expressions, probe.args["from_"].this))
+        )
+        if is_likely_to_overflow(node, kind):
+            yield (
+                f"{excerpt(node)} is computed as {kind}, and dp_{site.name} skips each row on which that overflows. "
+                "Cast an operand to DOUBLE, or use dpagg.protect, which widens it."
+            )
+            return
 
 
 def _as_written(node: exp.Expr) -> exp.Expr:

@@ -29,6 +29,14 @@ def is_lambda_parameter(name: exp.Expr) -> bool:
     return False
 
 
+def arguments_of(call: exp.Expr) -> list[exp.Expr]:
+    """In x.f(y), they are x and y. Only the engine can tell a schema from a column in that place."""
+    is_method = isinstance(call.parent, exp.Dot) and call.arg_key == "expression"
+    receiver = [call.parent.this] if call.parent and is_method else []
+    is_schema = receiver and fold(receiver[0].sql()).replace('"', "") in ("main", "system", "system.main")
+    return [*([] if is_schema else receiver), *call.expressions]
+
+
 def render(node: exp.Expr, dialect: str) -> str:
     try:
         return node.sql(dialect, comments=False, normalize_functions=False, unsupported_level=ErrorLevel.RAISE)

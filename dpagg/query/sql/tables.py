@@ -7,7 +7,8 @@ from typing import Any
 from sqlglot import exp
 
 from dpagg.errors import ArgumentError, UnsupportedQueryError
-from dpagg.ledger.names import Accounts, account_name, name_parts
+from dpagg.ledger.names import Accounts, name_parts, named_accounts
+from dpagg.query.columns import NO_SUCH_COLUMN
 from dpagg.query.pipeline import withholding_errors
 from dpagg.query.policy import Policy
 from dpagg.query.sql.calls import find_sites
@@ -42,7 +43,9 @@ class Tables:
     def __init__(self, engine: Engine[Any], policy: Policy) -> None:
         self._engine, self.catalog = engine, engine.catalog()
         self.private, expanded = self._resolve(policy.table)
-        self.accounts = Accounts((account_name(policy.table),)) | trace(expanded)
+        read, named = trace(expanded), named_accounts(policy.table)
+        is_the_file = named.always[0] in read.always
+        self.accounts = (Accounts(named.always) if is_the_file else named) | read
         self.unit = self._unit(policy)
         self._public = {name: self._resolve(name) for name in policy.public_tables}
         for name, (_, public) in self._public.items():
@@ -78,7 +81,7 @@ class Tables:
         names = [column.name for column in self.private.columns]
         matches = [name for name in names if policy.unit is not None and fold(name) == fold(policy.unit)]
         if policy.unit is not None and len(matches) != 1:
-            raise ArgumentError(f"The unit {policy.unit} must be one of {policy.table}'s columns: {', '.join(names)}.")
+            raise ArgumentError(f"The unit {policy.unit} must be one of {policy.table}'s columns. {NO_SUCH_COLUMN}")
         return matches[0] if matches else None
 
 

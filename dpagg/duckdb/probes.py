@@ -1,0 +1,35 @@
+"""Questions that DuckDB answers only through its binder's errors. assumptions.py checks that it still does."""
+
+import json
+import re
+
+import duckdb
+
+
+def ask(con: duckdb.DuckDBPyConnection, statement: str) -> str:
+    """Bind a statement without running it."""
+    return str(con.execute("SELECT json_serialize_plan(?)", [statement]).fetchall()[0][0])
+
+
+def binds(answer: str) -> bool:
+    """Plans over files and frames bind, and then fail to serialise."""
+    said = json.loads(answer)
+    return not said["error"] or (
+        said["error_type"] in ("not implemented", "invalid input") and "serializ" in said["error_message"].lower()
+    )
+
+
+def is_collated(con: duckdb.DuckDBPyConnection, query: str, name: str) -> bool:
+    """DuckDB does not say, but it will not compare texts under two different collations."""
+    relation = con.sql(query)
+    if "VARCHAR" not in str(relation.types[relation.columns.index(name)]):
+        return False
+    try:
+        con.sql(f"SELECT {name} = '' COLLATE nocase, {name} = '' COLLATE noaccent FROM ({query})")
+    except duckdb.BinderException:
+        return True
+    return con.execute("SELECT current_setting('default_collation')").fetchall() != [("",)]
+
+
+def hide_enums(text: str) -> str:
+    return re.sub(r"ENUM\(.*", "ENUM", text, flags=re.DOTALL)

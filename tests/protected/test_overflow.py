@@ -1,0 +1,85 @@
+"""Arithmetic on narrow types gives the true number in protected SQL, and a warning in the plug-in."""
+
+import datetime
+from decimal import Decimal
+
+import polars as pl
+import pytest
+
+import dpagg
+
+ROW = {"pay": 60_000, "tiny": 100, "small": 2024, "big": 5 * 10**9, "day": datetime.date(2020, 1, 1)}
+TYPES = {"pay": pl.Int32, "tiny": pl.Int8, "small": pl.Int16, "big": pl.Int64, "day": pl.Date}
+N = "dp_count(1, 1000)"  # exact, but for a chance of 1e-100
+
+
+@pytest.fixture
+def run(protect):
+    table = protect(pl.DataFrame([ROW] * 50, schema=TYPES), private_keys=(100, 1e-9))
+    if not hasattr(table, "rows"):
+        pytest.skip("test_polars_frame.py has the Polars expressions")
+    return lambda query: table.rows(table.protected.sql(query))
+
+
+def test_values(run):
+    values = [
+        "pay * pay",
+        "pay * pay * pay * pay / 7",
+        "(tiny + tiny) * small - pay",
+        "abs(-tiny - tiny)",
+        "big * big",
+        "big * big % 1000003",
+        "round(pay * pay / 7, 2)",
+    ]
+    calls = [f"dp_trimmed_mean(({value}) / {eval(value, dict(ROW)):e}, 1000, 0, 2)" for value in values]
+    assert run(f"SELECT {', '.join(calls)} FROM people") == [pytest.approx([1] * len(values), abs=1e-4)]
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        "FROM people WHERE pay * pay = 3600000000",
+        "FROM people WHERE CASE WHEN pay > 0 THEN pay * pay ELSE 0 END > 3e9",
+        "FROM people WHERE sqrt(coalesce(pay * pay, 0)) = pay AND day + tiny * 2 > DATE '2020-07-01'",
+        "FROM people WHERE length(concat(pay * pay, '')) = 10 AND hex(tiny * -1) = hex(-tiny)",
+        "FROM (SELECT pay * 100000 AS cents FROM people) WHERE cents = 6000000000",
+        "FROM (SELECT pay AS p, p * p AS square FROM people) WHERE square * square > 1e19",
+    ],
+)
+def test_filters_and_subqueries(run, rest):
+    assert run(f"SELECT {N} {rest}") == [(50,)]
+
+
+def test_keys(run):
+    assert run(f"SELECT pay * pay, small * tiny + 1, {N} FROM people GROUP BY ALL") == [(3_600_000_000, 202_401, 50)]
+
+
+def test_a_column_that_must_keep_its_type_still_works(run):
+    with pytest.warns(UserWarning, match="overflows is NULL"):
+        assert run("SELECT dp_count(day + days, 1000) FROM (SELECT day, pay - 1 AS days FROM people)") == [(50,)]
+
+
+@pytest.fixture
+def narrow(con):
+    con.execute(
+        """CREATE TABLE t AS SELECT 60000 AS pay, 3::UINTEGER AS few, 5::UBIGINT AS more,
+           50000000::DECIMAL(12, 2) AS price FROM range(50)"""
+    )
+    return con
+
+
+def test_unsigned_and_decimal_values_and_the_type_of_a_key(narrow):
+
+    table = dpagg.protect(narrow, "t", private_keys=(100, 1e-9))
+    query = f"SELECT pay // 10 * 10, price * price, {N} FROM t WHERE few - 4 = -1 AND few - more = -2 GROUP BY ALL"
+    result = table.sql(query)
+    assert (result.fetchall(), str(result.types[0])) == ([(60_000, Decimal("25e14"), 50)], "INTEGER")
+
+
+@pytest.mark.parametrize("value", ["pay * pay", "pay * pay / 2", "few - 4", "price * price"])
+@pytest.mark.parametrize("source", ["t", "(FROM t WHERE pay > 0) AS s", "'{}/t.parquet'"])
+def test_the_plug_in_warns_from_the_types(narrow, tmp_path, value, source):
+    narrow.execute(f"COPY t TO '{tmp_path}/t.parquet'")
+    with pytest.warns(UserWarning, match="skips each row on which that overflows"):
+        narrow.sql(f"SELECT dp_mean({value}, 1, 0, 1e10) FROM {source.format(tmp_path)}").fetchall()
+    assert narrow.sql("SELECT dp_count(pay::BIGINT * pay + (pay - 1), 1000) FROM t").fetchall() == [(50,)]
