@@ -11,7 +11,7 @@ LedgerLike = Ledger | str | os.PathLike[str]
 
 _IN_MEMORY = Ledger()
 # Opening a file checks all of it, which is too slow to repeat for each expression that names it. If a file
-# has gone since it was opened, a query fails. Only Ledger(path) and register, which rechecks, start a new one.
+# has gone or been replaced since it was opened, a query fails. Only register, which rechecks, takes up a new one.
 _OPENED: dict[str, Ledger] = {}
 
 
@@ -33,7 +33,8 @@ def find_ledger(given: LedgerLike | None, database_file: str | None = None, *, r
     path = os.path.realpath(os.path.expanduser(given))
     if recheck or path not in _OPENED:
         opened = Ledger(given)
-        _OPENED.setdefault(path, opened)
+        if not _OPENED.setdefault(path, opened)._store.is_same_ledger(opened._store) and recheck:
+            _OPENED[path] = opened
     return _OPENED[path]
 
 

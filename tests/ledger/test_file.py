@@ -1,3 +1,5 @@
+import errno
+import os
 import pickle
 import shutil
 import sqlite3
@@ -5,8 +7,9 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
+import duckdb
 import pytest
 
 import dpagg
@@ -164,3 +167,124 @@ def test_a_lost_file_does_not_come_back_with_no_budget(path):
         with pytest.raises(dpagg.DPError, match=r"budget\.ledger"):
             use()
     assert not path.exists()
+
+
+def test_a_child_forked_while_other_threads_charge_can_charge(path, python):
+    printed = python(
+        """
+        import os, signal, threading, warnings, dpagg
+        warnings.simplefilter("ignore", DeprecationWarning)
+        on_disk, stop = dpagg.Ledger("budget.ledger"), threading.Event()
+
+        def keep_charging(ledger):
+            while not stop.is_set():
+                dpagg.count([1], 1, ledger=ledger(), table="busy")
+
+        ledgers = (lambda: on_disk, lambda: dpagg.Ledger("budget.ledger"), dpagg.Ledger)
+        threads = [threading.Thread(target=keep_charging, args=[each]) for each in ledgers]
+        for thread in threads:
+            thread.start()
+        children = []
+        for _ in range(12):
+            if not (child := os.fork()):
+                signal.alarm(100)
+                try:
+                    dpagg.count([1], 1, ledger=on_disk, table="children")
+                    dpagg.count([1], 1, ledger=dpagg.Ledger(), table="children")
+                    os._exit(0)
+                finally:
+                    os._exit(1)
+            children.append(child)
+        stop.set()
+        print(sum(os.waitpid(child, 0)[1] for child in children), on_disk.balance("children").releases)
+        """
+    )
+    assert printed == "0 12\n"
+
+
+def start_anew(path, backup):
+    path.unlink()
+    dpagg.Ledger(path)
+
+
+def restore(path, backup):
+    path.write_bytes(backup)
+
+
+def restore_and_outgrow(path, backup):
+    restore(path, backup)
+    for _ in range(3):
+        spend(dpagg.Ledger(path))
+
+
+@pytest.mark.parametrize("replace", [start_anew, restore, restore_and_outgrow])
+def test_a_replaced_file_is_refused_by_every_handle_on_the_old_one(path, replace, draws):
+    idle, backup = dpagg.Ledger(path), path.read_bytes()
+    spend(path)
+    shipped, original = pickle.dumps(idle), path.read_bytes()
+    replace(path, backup)
+    draws.clear()
+    for handle in (lambda: idle, lambda: path, lambda: pickle.loads(shipped)):
+        with pytest.raises(dpagg.DPError, match=r"budget\.ledger was replaced"):
+            spend(handle())
+    assert not draws
+
+    spend(dpagg.Ledger(path))
+    with duckdb.connect() as con:
+        spend(dpagg.register(con, path))
+    spend(path)
+    with pytest.raises(dpagg.DPError, match="was replaced"):
+        spend(idle)
+    path.write_bytes(original)
+    spend(pickle.loads(shipped))
+
+
+def test_a_file_that_was_empty_when_opened_cannot_be_replaced_either(tmp_path):
+    ledger = dpagg.Ledger(tmp_path / "budget.ledger")
+    start_anew(ledger.path, None)
+    with pytest.raises(dpagg.DPError, match="was replaced"):
+        spend(ledger)
+
+
+def fail_with(number):
+    def fail(*_, **__):
+        raise OSError(number, os.strerror(number))
+
+    return fail
+
+
+@pytest.mark.parametrize("writes_that_fit", [0, 1])
+def test_a_full_disk_leaves_no_file(tmp_path, monkeypatch, writes_that_fit):
+    outcomes = iter([os.fsync] * writes_that_fit)
+    monkeypatch.setattr(os, "fsync", lambda file: next(outcomes, fail_with(errno.ENOSPC))(file))
+    monkeypatch.setattr(os, "link", fail_with(errno.EPERM))
+    with pytest.raises(dpagg.DPError, match="No space left"):
+        dpagg.Ledger(tmp_path / "budget.ledger")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_folder_that_cannot_be_entered_is_named_with_the_cause(path, monkeypatch):
+    ledger = dpagg.Ledger(path)
+    shipped = pickle.dumps(ledger)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "stat", fail_with(errno.EACCES))  # permissions do not stop root
+        for use in (lambda: dpagg.Ledger(path), lambda: spend(ledger), lambda: pickle.loads(shipped)):
+            with pytest.raises(dpagg.DPError, match=r"budget\.ledger.*Permission denied"):
+                use()
+
+
+@pytest.mark.parametrize(
+    ("windows", "uri"),
+    [
+        (r"\\server\share\a b.ledger", "file:////server/share/a%20b.ledger?mode=rw"),
+        (r"C:\data\a#.ledger", "file:///C:/data/a%23.ledger?mode=rw"),
+    ],
+)
+def test_a_windows_path_gives_a_uri_with_no_host(windows, uri):
+    assert store.address(PureWindowsPath(windows)) == uri
+
+
+@pytest.mark.skipif(os.name == "nt", reason="POSIX reads //tmp as /tmp, which stands in for a server")
+def test_sqlite_opens_a_network_paths_uri(path):
+    with closing(sqlite3.connect(store.address(PureWindowsPath(f"/{path}")), uri=True)) as db:
+        assert db.execute("SELECT count(*) FROM events").fetchone() == (31,)
