@@ -1,6 +1,6 @@
 """Resolves names in a Spark session. A view made from a DataFrame has no SQL, so its plan is checked instead."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 from py4j.protocol import Py4JError
@@ -8,31 +8,23 @@ from pyspark.errors import PySparkException
 from sqlglot import exp
 
 from dpagg.errors import UnsupportedQueryError
-from dpagg.ledger.names import Accounts, file_account, file_accounts, table_account
+from dpagg.ledger.names import Accounts, file_account, table_account
 from dpagg.query.sql.catalog import Kind, Stored
-from dpagg.query.sql.rowwise import refusal
 from dpagg.query.sql.syntax import fold, render
+from dpagg.spark.files import Files, files_of
+from dpagg.spark.plans import analysed, each, nodes, not_row_wise
 
-_ROW_WISE = ("Project", "Filter", "SubqueryAlias", "View", "Sort", "Repartition", "RepartitionByExpression")
-_CONSTRUCTS = {"Join": "a join", "Generate": "explode", "GlobalLimit": "LIMIT", "Deduplicate": "DISTINCT"}
-_NOT_ROW_WISE = ("PLAN_EXPRESSION", "PYTHON_UDF", "SCALA_UDF")
+_ROW_GROUPS = """array avro bitwise collection conditional conversion csv datetime hash json lambda map math predicate
+    protobuf sketch st string struct url variant vector xml"""
+# Any other group is opaque, such as misc_funcs, with reflect, raise_error and monotonically_increasing_id.
 _GROUPS = {
+    **{f"{name}_funcs": Kind.ROW for name in _ROW_GROUPS.split()},
     "agg_funcs": Kind.AGGREGATE,
     "window_funcs": Kind.AGGREGATE,
     "generator_funcs": Kind.UNNEST,
-    "misc_funcs": Kind.OPAQUE,  # reflect, raise_error, monotonically_increasing_id and the like
 }
 _RANDOM = ("rand", "randn", "random", "randstr", "uniform", "shuffle")
-
-
-def _each(sequence: Any) -> list[Any]:
-    return [sequence.apply(place) for place in range(sequence.size())]
-
-
-def _nodes(plan: Any) -> Iterator[Any]:
-    yield plan
-    for child in _each(plan.children()):
-        yield from _nodes(child)
+_ALIAS = "SubqueryAlias"
 
 
 class SparkCatalog:
@@ -51,42 +43,37 @@ class SparkCatalog:
             return Kind.UNKNOWN
         if isinstance(call.parent, exp.Dot) or info.getSource() != "built-in":
             return Kind.UNKNOWN
-        return Kind.OPAQUE if fold(call.name) in _RANDOM else _GROUPS.get(info.getGroup(), Kind.ROW)
+        return Kind.OPAQUE if fold(call.name) in _RANDOM else _GROUPS.get(info.getGroup(), Kind.OPAQUE)
 
     def lookup(self, table: exp.Table, context: Hashable, enclosing: str | None) -> Stored:
-        name = ".".join(render(part, "spark") for part in table.parts)
+        name = name_of(table)
         try:
             known = isinstance(table.this, exp.Identifier) and self._spark.catalog.tableExists(name)
-            plan = known and self._spark.table(name)._jdf.queryExecution().analyzed()
+            plan = known and analysed(self._spark.table(name))
         except PySparkException:
             plan = None
         if not plan:
             raise UnsupportedQueryError(f"dpagg cannot find a table or view named {name}.")
-        names, accounts, leaves = [], Accounts(()), set()
-        problem = None
-        for node in _nodes(plan):
-            kind = node.nodeName()
-            if kind == "SubqueryAlias":
-                *schema, last = [*_each(node.identifier().qualifier())[-1:], node.identifier().name()]
+        return self.stored(plan, name)
+
+    def stored(self, plan: Any, name: str) -> Stored:
+        names, accounts, identities = [], Accounts(()), set()
+        problem = not_row_wise(self._spark, plan, name)
+        for node in nodes(plan):
+            if node.nodeName() == _ALIAS:
+                *schema, last = [*each(node.identifier().qualifier())[-1:], node.identifier().name()]
                 names.append(table_account(*schema, last))
             if node.children().isEmpty():
-                accounts |= _accounts_of(node, names[-1])
-                leaves.add(node.semanticHash())
-                if "__metadata_col" in node.schema().json():  # a leaf has that column only if the plan uses it
-                    problem = problem or str(refusal(f"the row positions in _metadata, in {name}"))
-            elif kind not in _ROW_WISE:
-                problem = problem or str(refusal(_CONSTRUCTS.get(kind, f"a {kind} step") + f" in {name}"))
-        patterns = (getattr(self._catalyst.trees.TreePattern, pattern)() for pattern in _NOT_ROW_WISE)
-        if not plan.deterministic() or plan.isStreaming() or any(map(plan.containsPattern, patterns)):
-            problem = problem or str(refusal(f"a subquery, a stream, or a random or user-defined function in {name}"))
-        return Stored(accounts | Accounts((), tuple(names)), problem, identities=frozenset(leaves))
+                if (files := files_of(self._spark, node)) is None:
+                    problem = problem or (
+                        f"dpagg cannot tell which files {name} reads, so it could miss their budgets. Save its rows "
+                        "as a table, and query that."
+                    )
+                files = files or Files()
+                accounts |= files.accounts(names[-1] if names else name)
+                identities |= {node.semanticHash(), *(hash(file_account(root)) for root in files.roots)}
+        return Stored(accounts | Accounts((), tuple(names)), problem, identities=frozenset(identities))
 
 
-def _accounts_of(leaf: Any, name: str) -> Accounts:
-    """Files read by path are charged by path. Anything else goes by the nearest name."""
-    if leaf.nodeName() != "LogicalRelation" or leaf.catalogTable().isDefined():
-        return Accounts((name,))
-    if leaf.relation().getClass().getSimpleName() != "HadoopFsRelation":
-        return Accounts((name,))
-    paths = [str(path.toString()).removeprefix("file:") for path in _each(leaf.relation().location().rootPaths())]
-    return file_accounts({path: [file_account(path)] for path in paths})
+def name_of(table: exp.Table) -> str:
+    return ".".join(render(part, "spark") for part in table.parts)

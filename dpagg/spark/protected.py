@@ -1,7 +1,7 @@
 """Runs the parts of a protected query on Spark. Executors only summarise: noise is drawn on the driver."""
 
+import re
 import secrets
-import threading
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -9,19 +9,27 @@ from typing import Any
 from pyspark.errors import PySparkException
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
-from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.pandas.types import from_arrow_schema
 from sqlglot import exp
 
-from dpagg.errors import ArgumentError, UnsupportedQueryError
+from dpagg.errors import ArgumentError, DPError, UnsupportedQueryError
 from dpagg.query import transport
 from dpagg.query.plan import Plan
-from dpagg.query.sql.engine import Column, with_try
-from dpagg.query.sql.syntax import render
+from dpagg.query.sql.engine import Column
+from dpagg.query.sql.syntax import excerpt, fold, render
 from dpagg.query.summaries import Summaries
+from dpagg.spark import columns
+from dpagg.spark.assumptions import verify
 from dpagg.spark.catalog import SparkCatalog
+from dpagg.spark.errors import complaint, is_stopped, naming_causes
+from dpagg.spark.files import check_present
+from dpagg.spark.guard import guard, guarded_frame, register_try
+from dpagg.spark.parser import Parser
+from dpagg.spark.plans import analysed, not_row_wise
 
-_TRY = "__dpagg_try"
-_VIEWS_LOCK = threading.Lock()
+_BATCH = "spark.sql.execution.arrow.maxRecordsPerBatch"
+_ZONED = re.compile(r"\d:\d+(\.\d*)?\s*[-+A-Za-z]")
+_TRIED_AGGREGATES = {"sum": "try_sum", "avg": "try_avg", "mean": "try_avg"}
 
 
 class SparkEngine:
@@ -33,25 +41,43 @@ class SparkEngine:
                 "Spark Connect does not show a view's plan, so it cannot be checked. Use a classic session."
             )
         self._spark = spark
-        # Spark has an expression that turns any error into NULL, but gives it no name in SQL.
-        jvm, catalyst = spark._jvm, "org.apache.spark.sql.catalyst"
-        tag = jvm.scala.reflect.ClassTag.apply(jvm.java.lang.Class.forName(f"{catalyst}.expressions.TryEval"))
-        builder = (
-            getattr(jvm, f"{catalyst}.analysis.FunctionRegistryBase").build(_TRY, jvm.scala.Option.empty(), tag)._2()
-        )
-        spark._jsparkSession.sessionState().functionRegistry().createOrReplaceTempFunction(_TRY, builder, "scala_udf")
+        self._check_session()
+        self._parser = Parser(spark)
+        register_try(spark)
+        verify(spark, self._parser)
+
+    def _check_session(self) -> None:
+        if is_stopped(self._spark):
+            raise DPError("The Spark session has been stopped. Start a new one, and call protect again.")
+        if self._is("caseSensitive", "true"):
+            raise UnsupportedQueryError("dpagg reads names without regard to case. Turn spark.sql.caseSensitive off.")
+        if int(self._spark.conf.get(_BATCH)) < 1:
+            raise UnsupportedQueryError(
+                f"Spark cannot take in the released values while {_BATCH} is 0 or less. Unset it."
+            )
+
+    def _is(self, setting: str, value: str) -> bool:
+        return fold(self._spark.conf.get(f"spark.sql.{setting}")) == value
 
     def catalog(self) -> SparkCatalog:
-        if self._spark.conf.get("spark.sql.caseSensitive").lower() == "true":
-            raise UnsupportedQueryError("dpagg reads names without regard to case. Turn spark.sql.caseSensitive off.")
+        self._check_session()
         return SparkCatalog(self._spark)
 
+    def check_text(self, text: str) -> None:
+        self._parser.check(text)
+
     def _frame(self, query: exp.Expr) -> Any:
+        for cast in filter(_names_a_zone, query.find_all(exp.Cast)):
+            if self._is("timestampType", "timestamp_ntz"):  # we write a literal as a cast, which would drop the zone
+                raise UnsupportedQueryError(
+                    f"spark.sql.timestampType would take the time zone off {excerpt(cast.this)}. Write it as "
+                    "TIMESTAMP_LTZ '...'."
+                )
         try:
-            return self._spark.sql(render(query, "spark").replace("${", "$\\{"))  # or Spark would fill in a variable
+            return self._parser.frame(render(query, "spark").replace("${", "$\\{"))  # or Spark would fill in a variable
         except PySparkException as error:
-            complaint = str(error).partition("SQLSTATE")[0]
-        raise UnsupportedQueryError(f"Spark cannot run this query. {complaint}")
+            why = complaint(error)
+        raise UnsupportedQueryError(f"Spark cannot run this query. {why}")
 
     def columns(self, query: exp.Expr) -> list[Column]:
         numeric = (T.NumericType, T.BooleanType, T.NullType)
@@ -61,45 +87,68 @@ class SparkEngine:
         ]
 
     def arrow_schema(self, query: exp.Expr) -> Any:
-        return to_arrow_schema(self._frame(query).schema, timezone="UTC")
+        """Every read comes through here before its charge, so this is where the plan that Spark made is checked.
+
+        A function's group does not say all: a sliding window() is a date function, and repeats its row.
+        The only joins and windows in the query are those to public tables, which have their own checks.
+        """
+        frame = self._frame(query)
+        joins = ("Join", "Window") if query.find(exp.Join) else ()
+        if problem := not_row_wise(self._spark, analysed(frame), "the query", joins):
+            raise UnsupportedQueryError(problem)
+        check_present(self._spark, frame)
+        return columns.arrow_schema(self._spark, columns.as_strings(frame))
 
     def is_collated(self, query: exp.Expr, name: str) -> bool:
         return "collate" in self._frame(query).schema[name].dataType.simpleString()
 
     def guard(self, expression: exp.Expr) -> exp.Expr:
-        return with_try(expression, _tried)
+        return guard(self._spark, expression)
 
     def fetch(self, query: exp.Expr) -> Any:
-        return self._frame(query).toArrow()
+        with naming_causes(self._spark):
+            frame = self._to_read(query)
+            return columns.labelled(frame.toArrow(), frame)
 
     def summarise(self, plan: Plan, rows: exp.Expr) -> Summaries:
-        frame, keys = self._frame(rows), [f"k{place}" for place in range(len(plan.keys))]
-        if plan.unit_kind is not None:
-            # A task sees all of a person's rows, and a retried task gets the same draws, so it makes the same cut.
-            draw = F.xxhash64(F.lit(secrets.token_hex(16)), "u", *keys, *map(F.isnull, keys))  # it skips NULLs
-            frame = frame.repartition("u").withColumn("draw", draw)
-        schema = from_arrow_schema(transport.schema(plan), prefer_timestamp_ntz=True)
-        parts = frame.mapInArrow(partial(transport.summarise, plan), schema)
-        gathered = parts.repartition(*keys) if keys else parts.repartition(1)
-        return transport.receive(
-            plan, gathered.mapInArrow(partial(transport.merge, plan), schema).toArrow().to_batches()
-        )
+        with naming_causes(self._spark):
+            return columns.ignoring_padding(plan, self._to_read(rows), _summarise)
+
+    def _to_read(self, query: exp.Expr) -> Any:
+        return columns.as_strings(guarded_frame(self._spark, query, self._frame))
 
     def finish(self, query: exp.Expr, tables: Mapping[str, Any], *, bind_only: bool) -> Any:
-        with _VIEWS_LOCK:
-            try:
-                for name, table in tables.items():
-                    schema = from_arrow_schema(table.schema, prefer_timestamp_ntz=True)
-                    self._spark.createDataFrame(table, schema).createOrReplaceTempView(name)
-                return self._frame(query)
-            finally:
-                for name in tables:
-                    self._spark.catalog.dropTempView(name)
+        """The result's plan holds the released rows themselves, so it needs no view or file."""
+        query = query.copy()
+        for call in query.find_all(exp.Anonymous) if self._is("ansi.enabled", "true") else ():
+            call.set("this", _TRIED_AGGREGATES.get(fold(call.name), call.this))
+        views = {name: f"{name}_{secrets.token_hex(8)}" for name in tables}  # threads share a session's views
+        sources = {}
+        for table in list(query.find_all(exp.Table)):
+            if "rows" in table.meta:
+                sources[table.name] = columns.as_strings(self._frame(table.meta["rows"]))
+            table.set("alias", table.args.get("alias") or exp.TableAlias(this=table.this.copy()))
+            table.set("this", exp.to_identifier(views[table.name]))
+        try:
+            for name, view in views.items():
+                columns.to_frame(self._spark, tables[name], sources.get(name)).createOrReplaceTempView(view)
+            return self._frame(query)
+        finally:
+            for view in views.values():
+                self._spark.catalog.dropTempView(view)
 
 
-def _tried(expression: exp.Expr) -> exp.Expr:
-    """Spark moves a repeated subexpression out of a try, but not out of a lambda."""
-    tried = exp.Anonymous(this=_TRY, expressions=[expression])
-    once = exp.Lambda(this=tried, expressions=[exp.to_identifier("__dpagg_once")])
-    results = exp.Anonymous(this="transform", expressions=[exp.Array(expressions=[exp.null()]), once])
-    return exp.Anonymous(this="get", expressions=[results, exp.Literal.number(0)])
+def _names_a_zone(cast: exp.Cast) -> bool:
+    return cast.to.is_type("timestamp", "timestamptz") and cast.this.is_string and bool(_ZONED.search(cast.this.name))
+
+
+def _summarise(plan: Plan, frame: Any) -> Summaries:
+    keys = [f"k{place}" for place in range(len(plan.keys))]
+    if plan.unit_kind is not None:
+        # A task sees all of a person's rows, and a retried task gets the same draws, so it makes the same cut.
+        draw = F.xxhash64(F.lit(secrets.token_hex(16)), "u", *keys, *map(F.isnull, keys))  # it skips NULLs
+        frame = frame.repartition("u").withColumn("draw", draw)
+    schema = from_arrow_schema(transport.schema(plan), prefer_timestamp_ntz=True)
+    parts = frame.mapInArrow(partial(transport.summarise, plan), schema)
+    gathered = parts.repartition(*keys) if keys else parts.repartition(1)
+    return transport.receive(plan, gathered.mapInArrow(partial(transport.merge, plan), schema).toArrow().to_batches())

@@ -8,8 +8,10 @@ from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.block import Block
 from dpagg.query.sql.calls import Site
 from dpagg.query.sql.catalog import Kind
+from dpagg.query.sql.constants import check_constants
 from dpagg.query.sql.engine import Engine
-from dpagg.query.sql.rowwise import ROW_NODES, after_aggregation, is_row_node
+from dpagg.query.sql.outer_guard import guard_query, is_window_function
+from dpagg.query.sql.rowwise import ROW_NODES, after_aggregation, from_item
 from dpagg.query.sql.syntax import excerpt, fold, render
 
 # None of these can name a table other than through a Table node.
@@ -56,7 +58,7 @@ def read_release(select: exp.Select, sites: list[Site], block: Block, table: str
                 if node.table or fold(node.name) not in aliases:
                     raise raw(f"The column {excerpt(node)}")
                 node.replace(exp.paren(aliases[fold(node.name)]))
-            elif node.meta.get("kind") is Kind.AGGREGATE and not _is_window_function(node):
+            elif node.meta.get("kind") is Kind.AGGREGATE and not is_window_function(node):
                 raise raw(f"The aggregate {excerpt(node)}")
             else:
                 stack += node.iter_expressions()
@@ -70,7 +72,9 @@ def read_release(select: exp.Select, sites: list[Site], block: Block, table: str
     having = select.args.get("having")
     for clause in ("joins", "group", "having"):
         select.set(clause, None)
-    select.set("from_", exp.From(this=exp.table_(table)))
+    release = exp.table_(table)
+    release.meta["rows"] = block.rows  # for an engine whose keys have types that Arrow cannot hold
+    select.set("from_", exp.From(this=release))
     select.set("where", exp.Where(this=having.this) if having else None)
 
 
@@ -92,12 +96,6 @@ def _means_output(node: exp.Expr, select: exp.Select, outputs: set[str], dialect
     return isinstance(clause, exp.Order | exp.Distinct)
 
 
-def _is_window_function(node: exp.Expr) -> bool:
-    while node.arg_key == "this" and isinstance(node.parent, exp.Filter | exp.IgnoreNulls):
-        node = node.parent
-    return node.arg_key == "this" and isinstance(node.parent, exp.Window)
-
-
 def check_nodes(query: exp.Expr) -> None:
     for node in query.walk():
         if node.meta.get("kind") is Kind.OPAQUE:
@@ -111,18 +109,13 @@ def check_nodes(query: exp.Expr) -> None:
 
 def guard_released(query: exp.Expr, engine: Engine[Any]) -> None:
     """An error here, such as a division by a count of zero, would waste the charge. It gives NULL as well."""
+    for select in query.find_all(exp.Select):
+        source = from_item(select)
+        if not (source and "rows" in source.meta):  # those were checked with their rows
+            check_constants(select, engine)
     for select in list(query.find_all(exp.Select)):
-        if select.args.get("group") or select.args.get("distinct"):
-            continue  # its clauses must keep matching each other
         _name_items(select, engine.dialect)
-        stack = [part for part in select.iter_expressions() if part.arg_key in ("expressions", "where", "order")]
-        while stack:
-            node = stack.pop()
-            computes = "kind" in node.meta or isinstance(node, exp.Cast)
-            if computes and node.find(exp.Column) and all(map(is_row_node, node.walk())):
-                node.replace(engine.guard(node.copy()))
-            elif not isinstance(node, exp.Query | exp.Star):
-                stack += node.iter_expressions()
+    guard_query(query, engine)
 
 
 def _name_items(select: exp.Select, dialect: str) -> None:
