@@ -67,6 +67,7 @@ BAD_CONSTANTS = {
         "regexp_replace(s, '(', s)",
         "string_split_regex(s, '(')",
         "s LIKE 'a' ESCAPE 'xx'",
+        "s LIKE 'b!' ESCAPE '!'",
         "printf('%q', s)",
         "strftime(ts, '%Q')",
         "date_trunc('fortnight', ts)",
@@ -88,7 +89,7 @@ BAD_CONSTANTS = {
 
 def test_a_bad_pattern_or_format_is_refused_for_free(engine, table, ledger):
     for value in BAD_CONSTANTS["duckdb" if isinstance(engine, duckdb.DuckDBPyConnection) else "spark"]:
-        with pytest.raises(dpagg.UnsupportedQueryError, match="is not valid|cannot run"):
+        with pytest.raises(dpagg.UnsupportedQueryError, match=r"is not valid|cannot run"):
             table.sql(f"SELECT dp_count({value}, 1) FROM t")
     with pytest.raises(dpagg.UnsupportedQueryError, match="is not valid"):
         table.sql(over_release("SELECT regexp_extract(s, '(', 0) FROM r", "true"))

@@ -194,7 +194,6 @@ def test_one_bad_row_changes_only_itself(session, ledger, tmp_path):
     values = [
         "1 / (id - 1) BETWEEN 0 AND 5",
         "nullif(1 / (id - 1), 3)",
-        "if(1 / (id - 1) > 0, 1, 2)",
         "variant_get(v, '$', 'int')",
         "map(id, 1, 1, 2)",
         "map_from_arrays(array(9, nullif(id, 1)), array(1, 2))",

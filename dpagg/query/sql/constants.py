@@ -69,10 +69,20 @@ def _trials(node: exp.Expr, select: exp.Expr, engine: Engine[Any]) -> Iterator[e
         yield node
     if isinstance(node, exp.AtTimeZone) and node.args["zone"].is_string:
         yield exp.AtTimeZone(this=_MOMENT.copy(), zone=node.args["zone"].copy())
-    if (trial := _on_samples(node, select, engine)) and not is_constant(node) and _is_fixed(trial):
+    if (trial := _on_samples(node, select, engine)) and not _stands_alone(node) and _is_fixed(trial):
         yield trial
+    if isinstance(node, exp.Escape) and _ends_in_escape(node):  # DuckDB complains only if a row's text gets that far
+        alone = exp.Like(this=exp.Literal.string("a"), expression=node.expression.copy())
+        yield exp.Escape(this=alone, expression=node.expression.copy())
     if isinstance(node, _COMPARISONS):
         yield from _implied_casts([operand.unnest() for operand in node.iter_expressions()], select, engine)
+
+
+def _ends_in_escape(node: exp.Escape) -> bool:
+    pattern, escape = node.this.expression, node.expression
+    if not (pattern and pattern.is_string and escape.is_string):
+        return False
+    return (len(pattern.name) - len(pattern.name.rstrip(escape.name))) % 2 == 1
 
 
 def _on_samples(node: exp.Expr, select: exp.Expr, engine: Engine[Any]) -> exp.Expr | None:
