@@ -58,6 +58,9 @@ class DuckDBEngine:
         self._catalog = DuckDBCatalog(snapshot, lambda question: probes.ask(self._con, question), self._con.cursor)
         return self._catalog
 
+    def check_text(self, text: str) -> None:
+        """The catalog has refused the settings that change the language."""
+
     def columns(self, query: exp.Expr) -> list[Column]:
         relation = _bound(self._con, query)
         return [_column(name, kind) for name, kind in zip(relation.columns, relation.types, strict=True)]

@@ -2,7 +2,7 @@
 
 import os
 import sqlite3
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from dpagg.core import arguments
 from dpagg.core.cost import Cost
-from dpagg.errors import ArgumentError, BudgetExceededError, DPError
+from dpagg.errors import ArgumentError, BudgetExceededError
 from dpagg.ledger import display, events, pools
 from dpagg.ledger.account import Account, Balance, Budget, Measure
 from dpagg.ledger.events import Event
@@ -148,11 +148,6 @@ class Ledger(Shown):
                     events.append_release(db, account, cost, what, bill.query)
             return [name for name in names if name in paying]
 
-    def __reduce__(self) -> tuple[Callable[[Path], "Ledger"], tuple[Path]]:
-        if self.path is None:
-            raise DPError("An in-memory ledger cannot be copied: each copy would spend anew. Use a file.")
-        return _reopen, (self.path,)
-
 
 def _meant(db: sqlite3.Connection, table: TableName) -> list[Account]:
     for label in labels_of(table):
@@ -173,12 +168,6 @@ def _update(db: sqlite3.Connection, account: Account, budget: Budget | None, uni
     unit = account.unit if account.releases else unit
     if budget and (budget, unit) != (account.budget, account.unit):
         events.append_budget(db, replace(account.with_budget(budget), unit=unit), budget)
-
-
-def _reopen(path: Path) -> Ledger:
-    if not path.exists():
-        raise DPError(f"The ledger {path} is not here, and a new one would have no budget. Put it on a shared disk.")
-    return Ledger(path)
 
 
 def _foremost(balances: dict[str, Balance]) -> list[tuple[str, Balance]]:

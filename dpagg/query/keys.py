@@ -92,7 +92,7 @@ def _cast(array: Any, kind: Any) -> Any:
     if own_zone and not zone:
         raise pa.ArrowInvalid("the key has no time zone. List times without one.")
     if zone and not own_zone and pa.types.is_temporal(array.type):  # a plain cast would take them for UTC
-        return pc.assume_timezone(array.cast(pa.timestamp(kind.unit)), zone)
+        return pc.assume_timezone(array.cast(pa.timestamp(kind.unit)), zone, nonexistent="latest")
     through_text = pa.types.is_decimal(kind) and not pa.types.is_null(array.type)
     return (array.cast(pa.string()) if through_text else array).cast(kind)
 

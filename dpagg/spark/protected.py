@@ -3,6 +3,7 @@
 import re
 import secrets
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from sqlglot import exp
 from dpagg.errors import ArgumentError, DPError, UnsupportedQueryError
 from dpagg.query import transport
 from dpagg.query.plan import Plan
-from dpagg.query.sql.engine import Column
+from dpagg.query.sql.engine import Column, TypesOf
 from dpagg.query.sql.syntax import excerpt, fold, render
 from dpagg.query.summaries import Summaries
 from dpagg.spark import columns
@@ -59,6 +60,9 @@ class SparkEngine:
     def _is(self, setting: str, value: str) -> bool:
         return fold(self._spark.conf.get(f"spark.sql.{setting}")) == value
 
+    def turn(self) -> AbstractContextManager[object]:
+        return nullcontext()
+
     def catalog(self) -> SparkCatalog:
         self._check_session()
         return SparkCatalog(self._spark)
@@ -101,6 +105,9 @@ class SparkEngine:
 
     def is_collated(self, query: exp.Expr, name: str) -> bool:
         return "collate" in self._frame(query).schema[name].dataType.simpleString()
+
+    def check_cannot_raise(self, expression: exp.Expr, types_of: TypesOf) -> None:
+        """The guard catches every error, and refuses what would leave a trace of one."""
 
     def guard(self, expression: exp.Expr) -> exp.Expr:
         return guard(self._spark, expression)

@@ -92,7 +92,9 @@ def test_a_listed_function_is_refused_or_gives_each_row_one_value_in_any_batch(l
             given = [f"c{place}" for place in range(len(types))]
             for place, kind in enumerate(types):
                 if len(types) > 1 and rng.random() < (0.8 if kind in ("VARCHAR", "INTERVAL") else 0.2):
-                    text = rng.choice(list(constants.get(kind, VALUES[kind])) + ["day", "UTC"] * 6 * (kind == "VARCHAR"))
+                    text = rng.choice(
+                        list(constants.get(kind, VALUES[kind])) + ["day", "UTC"] * 6 * (kind == "VARCHAR")
+                    )
                     given[place] = f"'{text}'" if kind == "VARCHAR" else f"'{text}'::{kind}"
             con.execute("CREATE OR REPLACE TABLE t AS FROM every")
             query = f"SELECT {N} FROM t GROUP BY i, {name}({', '.join(given)})::VARCHAR"

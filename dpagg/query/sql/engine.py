@@ -64,6 +64,9 @@ class Engine(Protocol[Result_co]):
     def catalog(self) -> Catalog:
         """The tables, views and functions as they are now."""
 
+    def check_text(self, text: str) -> None:
+        """Refuse the user's query if a setting makes the engine read it otherwise than our parser does."""
+
     def columns(self, query: exp.Expr) -> list[Column]:
         """Bind a query. The engine's complaint is raised as an UnsupportedQueryError."""
 

@@ -99,6 +99,7 @@ class ProtectedTable(Shown, Generic[Result]):
     def _prepare_with(self, text: str, params: Parameters | None, growth: Growth) -> _Prepared:
         engine, tables = self._engine, Tables(self._engine, self._policy)
         tree = expand(_parse(text, params, engine.dialect), tables.catalog, views=False)
+        engine.check_text(text)
         for table in tree.find_all(exp.Table):
             if "recursive" in table.meta:
                 raise refusal("a recursive CTE")
