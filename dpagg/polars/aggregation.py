@@ -1,7 +1,7 @@
 """Splits a protected Polars aggregation into the rows that it reads and what it does with the release."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -12,19 +12,20 @@ from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
 from dpagg.ledger.names import Accounts, account_name
 from dpagg.notebook.cards import Card, Report, Shown
-from dpagg.polars.guard import guarded, rehearse, schema_of
+from dpagg.polars.complaints import check_distinct
+from dpagg.polars.files import check_files
+from dpagg.polars.keys import listed_types, planned_key, restored, sent, sent_type
 from dpagg.polars.plugin import Release, check_type, find_release
-from dpagg.polars.rowwise import row_wise
+from dpagg.polars.rows import Column, Rows
+from dpagg.polars.rowwise import Node, row_wise
 from dpagg.polars.stream import batches
-from dpagg.polars.tree import Tree, from_tree, python_function, split, tags, to_tree
+from dpagg.polars.tree import Tree, python_function, split, tags, to_tree
 from dpagg.query.describe import query_card
 from dpagg.query.pipeline import Query
-from dpagg.query.plan import Plan, make_key, make_plan
+from dpagg.query.plan import Plan, make_plan
 from dpagg.query.policy import Policy
 from dpagg.query.release import release_schema
 from dpagg.query.summaries import BATCH_ROWS, Summaries, summarise_rows
-
-_SENT_AS_TEXT = (pl.Categorical, pl.Enum, pl.Int128, pl.UInt128)
 
 
 class ProtectedQuery(Shown):
@@ -33,14 +34,17 @@ class ProtectedQuery(Shown):
     Any other LazyFrame method, such as sort or filter, gives an ordinary LazyFrame over the release.
     """
 
-    def __init__(self, query: Query, finish: Callable[[Any], pl.DataFrame], schema: pl.Schema) -> None:
-        self._query, self._finish, self._schema = query, finish, schema
+    def __init__(
+        self, query: Query, finish: Callable[[Any], pl.DataFrame], schema: pl.Schema, files: Sequence[str]
+    ) -> None:
+        self._query, self._finish, self._schema, self._files = query, finish, schema, files
 
     def collect(self, **_: Any) -> pl.DataFrame:
+        check_files(self._query.policy.table, self._files)
         return self._finish(*self._query.run())
 
     def lazy(self) -> pl.LazyFrame:
-        return pl.defer(self.collect, schema=self._schema)
+        return pl.defer(lambda: self.collect().cast(self._schema), schema=self._schema)
 
     def explain(self) -> str:
         """What the query would cost, who is protected, and how groups are chosen. It reads and charges nothing."""
@@ -59,49 +63,42 @@ def holds_dp_call(expression: pl.Expr) -> bool:
     return "AnonymousFunction" in tags(to_tree(expression))
 
 
-def aggregate(
-    rows: pl.LazyFrame, keys: list[pl.Expr], aggs: list[pl.Expr], policy: Policy, ledger: Ledger
-) -> ProtectedQuery:
-    inputs = _Inputs(rows, keys, policy, ledger)
+def aggregate(rows: Rows, keys: list[Column], aggs: list[pl.Expr], policy: Policy, ledger: Ledger) -> ProtectedQuery:
+    key_names = [key.name for key in keys]
+    check_distinct(key_names, rows.schema)
+    inputs = _Inputs(rows, key_names, policy, ledger)
     outputs = [each for expression in aggs for each in inputs.outputs(expression)]
     if not inputs.calls:
         raise UnsupportedQueryError("A protected query needs a dp aggregate, such as pl.col('x').dp.mean(eps, a, b).")
-    named = [pair for key in keys for pair in _columns(rows, key).items()]
-    types = [rehearse([key], schema_of(rows)).dtypes[0] for _, key in named]  # the lazy schema can be wrong
-    items = [
-        _plain(key, dtype).alias(f"k{place}") for place, ((_, key), dtype) in enumerate(zip(named, types, strict=True))
-    ]
-    items += [value.alias(f"v{place}") for place, value in enumerate(inputs.values)]
-    if policy.unit is not None:
-        items.append(_plain(pl.col(policy.unit), schema_of(rows)[policy.unit]).alias("u"))
-    # with_columns keeps one row for each stored row even if every item is a constant.
-    table = rows.with_columns(items).select(item.meta.output_name() for item in items)
-    schema = rehearse(items, schema_of(rows)).to_arrow().schema
+    names = [name for name, _ in outputs]
+    check_distinct(key_names + names, rows.schema)
 
-    planned = [
-        make_key(policy, [name], schema.field(f"k{place}").type, _categories(dtype))
-        for place, ((name, _), dtype) in enumerate(zip(named, types, strict=True))
+    items = {f"k{place}": sent(key) for place, key in enumerate(keys)}
+    items |= {f"v{place}": value for place, value in enumerate(inputs.values.values())}
+    unit_kind = None
+    if policy.unit is not None:
+        unit = rows.column(row_wise({"Column": policy.unit}))
+        items["u"], unit_kind = sent(unit), sent_type(unit)
+    # with_columns keeps one row for each stored row even if every item is a constant.
+    table = rows.frame.with_columns(**items).select(list(items))
+    plan = make_plan(policy, [planned_key(policy, key) for key in keys], inputs.calls, unit_kind)
+
+    # Both are checked now, so that nothing can fail after the release.
+    schema = listed_types(keys, plan.keys)
+    released = pl.DataFrame(release_schema(plan).empty_table())
+    after = [Rows(released.lazy(), released.schema, released.schema).column(node) for _, node in outputs]
+    values = [
+        each.expression.cast(each.usual, strict=False).alias(name) for name, each in zip(names, after, strict=True)
     ]
-    plan = make_plan(policy, planned, inputs.calls, schema.field("u").type if policy.unit is not None else None)
+    schema |= {name: each.usual for name, each in zip(names, after, strict=True)}
 
     def finish(release: Any) -> pl.DataFrame:
-        names = [name for name, _ in named]
-        restored = [pl.col(f"k{place}").cast(dtype) for place, dtype in enumerate(types)]
-        frame = pl.DataFrame(release).with_columns(restored)
-        if any(dtype in _SENT_AS_TEXT for dtype in types):
-            frame = frame.sort([f"k{place}" for place in range(len(names))], nulls_last=True)
-        return frame.select(*(pl.col(f"k{place}").alias(name) for place, name in enumerate(names)), *outputs)
+        frame = restored(pl.DataFrame(release), keys)
+        return frame.select(*(pl.col(f"k{place}").alias(name) for place, name in enumerate(key_names)), *values)
 
-    try:  # on the public keys, so that a mistake after the release costs nothing
-        for key, dtype in zip(planned, types, strict=True):
-            if key.values is not None and isinstance(dtype, pl.Enum):
-                pl.Series(key.values).cast(dtype)
-        result_schema = finish(release_schema(plan).empty_table()).schema
-    except pl.exceptions.PolarsError as error:
-        raise UnsupportedQueryError(f"Polars cannot build this query's result: {error}") from None
-    text = f"group_by({', '.join(name for name, _ in named)}).agg({', '.join(result_schema.names()[len(named) :])})"
+    text = f"group_by({', '.join(key_names)}).agg({', '.join(names)})"
     query = Query(policy, ledger, Accounts((account_name(policy.table),)), [(plan, lambda: _read(plan, table))], text)
-    return ProtectedQuery(query, finish, result_schema)
+    return ProtectedQuery(query, finish, pl.Schema(schema), rows.files)
 
 
 def _read(plan: Plan, table: pl.LazyFrame) -> Summaries:
@@ -109,43 +106,18 @@ def _read(plan: Plan, table: pl.LazyFrame) -> Summaries:
         return summarise_rows(plan, stream)
 
 
-def _plain(key: pl.Expr, dtype: Any) -> pl.Expr:
-    return key.cast(pl.String) if dtype in _SENT_AS_TEXT else key
-
-
-def _categories(dtype: Any) -> Any:
-    return dtype.categories.to_arrow() if isinstance(dtype, pl.Enum) else None
-
-
-def _columns(rows: pl.LazyFrame, expression: pl.Expr) -> dict[str, pl.Expr]:
-    """One expression for each column that this one gives."""
-    names = schema_of(rows.select(expression)).names()
-    if not expression.meta.has_multiple_outputs():
-        return {names[0]: expression}
-    return {name: pl.struct(expression).struct.field(name) for name in names}
-
-
 class _Inputs:
     """Collects the distinct calls and values of an aggregation."""
 
-    def __init__(self, rows: pl.LazyFrame, keys: list[pl.Expr], policy: Policy, ledger: Ledger) -> None:
+    def __init__(self, rows: Rows, keys: list[str], policy: Policy, ledger: Ledger) -> None:
         self._rows, self._keys, self._policy, self._ledger = rows, keys, policy, ledger
-        self.values: list[pl.Expr] = []
+        self.values: dict[Node, pl.Expr] = {}
         self.calls: list[tuple[Call, int]] = []
 
-    def outputs(self, expression: pl.Expr) -> list[pl.Expr]:
-        """The expression over the release's columns, once for each column that it gives."""
-        tree = to_tree(expression)
-        names = self._names(expression)
-        places = [(place, len(names)) for place in range(len(names))]
-        return [row_wise(from_tree(self._substituted(tree, place))).alias(names[place[0]]) for place in places]
-
-    def _names(self, expression: pl.Expr) -> list[str]:
-        """As in Polars, a selector in an aggregation passes over the keys."""
-        if not self._keys:
-            return schema_of(self._rows.select(expression)).names()
-        keys = len(schema_of(self._rows.select(self._keys)))
-        return schema_of(self._rows.group_by(self._keys).agg(expression)).names()[keys:]
+    def outputs(self, expression: pl.Expr) -> list[tuple[str, Node]]:
+        """For each column that the expression gives: its name, and how it follows from the release's columns."""
+        tree, names = to_tree(expression), self._rows.names(expression, self._keys)
+        return [(name, row_wise(self._substituted(tree, (place, len(names))))) for place, name in enumerate(names)]
 
     def _substituted(self, tree: Tree, place: tuple[int, int]) -> Tree:
         if isinstance(tree, list):
@@ -171,26 +143,26 @@ class _Inputs:
         same_ledger = ledger is self._ledger or (ledger.path is not None and ledger.path == self._ledger.path)
         if release.account not in (None, account) or not same_ledger:
             raise ArgumentError("A protected frame has its own table and ledger. Leave table= and ledger= out.")
-        given = pl.lit(True) if release.value is None else guarded(release.value, schema_of(self._rows))
-        columns = _columns(self._rows, given)
-        names = self._names(given) if given.meta.has_multiple_outputs() else list(columns)
-        if len(names) not in (1, place[1]):
+        nodes = self._rows.expanded(release.value or row_wise(to_tree(pl.lit(True))), self._keys)
+        if len(nodes) not in (1, place[1]):
             raise UnsupportedQueryError(
                 "A dp call on several columns cannot be combined here. Write one for each column."
             )
-        value = columns[names[place[0] if len(names) > 1 else 0]]
-        dtype = schema_of(self._rows.select(value)).dtypes()[0]
-        check_type(release.call, dtype)
-        if dtype in (pl.Int128, pl.UInt128):
-            value = value.cast(pl.Float64)
-        elif not (dtype.is_numeric() or dtype == pl.Boolean):
-            value = pl.when(value.is_not_null()).then(True)
-        if not any(value.meta.eq(each) for each in self.values):
-            self.values.append(value)
-        pair = release.call, [value.meta.eq(each) for each in self.values].index(True)
+        value = self._rows.column(nodes[place[0] % len(nodes)])
+        check_type(release.call, value.dtype)
+        self.values.setdefault(value.node, _for_arrow(value))
+        pair = release.call, list(self.values).index(value.node)
         if pair not in self.calls:
             self.calls.append(pair)
         return self.calls.index(pair)
+
+
+def _for_arrow(value: Column) -> pl.Expr:
+    if value.dtype in (pl.Int128, pl.UInt128):
+        return value.expression.cast(pl.Float64)
+    if value.dtype.is_numeric() or value.dtype == pl.Boolean:
+        return value.expression
+    return pl.when(value.expression.is_not_null()).then(True)
 
 
 def _raw(what: str) -> UnsupportedQueryError:

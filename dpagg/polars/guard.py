@@ -1,144 +1,150 @@
-"""Keeps a protected frame's expressions from raising on some rows and not on others. Nothing here reads data."""
+"""The typed pass, which applies the table of operations to an expression. It sees types, and never rows.
 
-import json
-import re
-from contextlib import suppress
+So its refusals and warnings are the same for any data. A row's value comes from a Program, which gives it from that
+row alone, and cannot raise.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
 
 from dpagg.errors import UnsupportedQueryError
-from dpagg.polars.rowwise import row_wise
-from dpagg.polars.tree import Tree, from_tree, split, tags, to_tree
+from dpagg.polars.arithmetic import arithmetic
+from dpagg.polars.kinds import MOMENT, NUMBER, TEXT, kind_of
+from dpagg.polars.operations import CONSTANTS, OPERATIONS
+from dpagg.polars.program import Program
+from dpagg.polars.rowwise import Node, label
+from dpagg.polars.rules import Site, cast
+from dpagg.polars.steps import Steps, Value
 
-_OPERANDS = {
-    "BinaryExpr": ("left", "right"),
-    "Ternary": ("predicate", "truthy", "falsy"),
-    "Cast": ("expr",),
-    "RenameAlias": ("expr",),
-    "Function": (),
+_FAMILIES = {"a number": NUMBER, "text": TEXT | {"bytes"}, "a date": MOMENT, "a duration": {"duration"}}
+_FAMILIES |= {"a time of day": {"time"}}
+_FIXES = {
+    "list": "Use list.len() or is_null().",
+    "struct": "Take one field, with struct.field().",
+    "bytes": "Convert the column beforehand.",
 }
-_PLAIN = (pl.Float32, pl.Float64, pl.Boolean, pl.String)
-_ORDER = ("Lt", "LtEq", "Gt", "GtEq")
 
 
-def schema_of(frame: pl.LazyFrame) -> pl.Schema:
-    try:
-        return frame.collect_schema()
-    except pl.exceptions.PolarsError as error:
-        raise _cannot_run(error) from None
+@dataclass(frozen=True)
+class Guarded:
+    """`program` takes `columns`, and gives `dtype`. Plain Polars would give `usual`, maybe a narrower integer."""
+
+    program: Program
+    columns: tuple[str, ...]
+    dtype: Any
+    usual: Any
 
 
-def guarded(expression: pl.Expr, schema: pl.Schema) -> pl.Expr:
-    """The expression, checked to be row-wise, and tried on a made-up row so that type errors cost nothing."""
-    expression = row_wise(expression)
-    tree = to_tree(expression)
-    if _has_risky_types(expression, tree, schema) and (safe := _safe(tree, pl.LazyFrame(schema=schema))) != tree:
-        expression = from_tree(safe)
-    rehearse([expression], schema)
-    return expression
+def guarded(node: Node, schema: Mapping[str, Any], usual: Mapping[str, Any]) -> Guarded:
+    """`node` holds no selector. `usual` gives the types that plain Polars would have for the columns of `schema`."""
+    steps, columns = Steps(), []
+    seen: dict[Node, Value] = {}
+
+    def visit(node: Node) -> Value:
+        node = node.bare
+        if node not in seen:
+            if node.name == "Column":
+                columns.append(node.body)
+                seen[node] = _known_as(steps, steps.input(schema[node.body]), usual[node.body])
+            elif node.is_constant:
+                constant = node.apply([visit(each).expression for each in node.operands])
+                seen[node] = steps.constant(constant, untyped=node.name == "Literal" and "Dyn" in node.body)
+            else:
+                seen[node] = _operate(steps, node, list(map(visit, node.operands)))
+        return seen[node]
+
+    result = visit(node)
+    return Guarded(steps.program(result), tuple(columns), result.dtype, result.usual)
 
 
-def rehearse(expressions: list[pl.Expr], schema: pl.Schema) -> pl.DataFrame:
-    used = {name for each in expressions for name in each.meta.root_names()}
-    everything = any(each.meta.has_multiple_outputs() for each in expressions)
-    row = pl.DataFrame(schema=schema).clear(1)
-    row = row.with_columns(_sample(dtype).alias(name) for name, dtype in schema.items() if everything or name in used)
-    try:
-        return row.select(expressions)
-    except pl.exceptions.PolarsError as error:
-        raise _cannot_run(error) from None
-
-
-def _sample(dtype: Any) -> pl.Series:
-    """Some type errors show only on a value that is not null."""
-    with suppress(pl.exceptions.PolarsError):
-        return pl.Series([dtype.categories.first() if isinstance(dtype, pl.Enum) else 1]).cast(dtype)
-    return pl.Series([None], dtype=dtype)
-
-
-def _has_risky_types(expression: pl.Expr, tree: Tree, schema: pl.Schema) -> bool:
-    columns = schema.names() if "Selector" in tags(tree) else expression.meta.root_names()
-    plain = (schema[name].is_integer() or schema[name] in _PLAIN for name in columns if name in schema)
-    return not all(plain) or bool(re.search("Decimal|Date|Enum|List|Array|Struct|Binary'", str(tree)))
-
-
-def _safe(tree: Tree, empty: pl.LazyFrame) -> Tree:
-    """The checked tree, with null in place of each operand that would make its operation raise."""
-    tag, body = split(tree)
-    if tag == "Alias":
-        return {tag: [_safe(body[0], empty), body[1]]}
-    if tag == "KeepName":
-        return {tag: _safe(body, empty)}
-    if tag not in _OPERANDS:
-        return tree
-    given = body["input"] if tag == "Function" else [body[key] for key in _OPERANDS[tag]]
-    operands = [_safe(each, empty) for each in given]
-    operation = split(body.get("op") or body.get("function") or tag)[0]
-    if tag != "RenameAlias":
-        operands = _safe_operands(operation, operands, empty)
-    return {
-        tag: body | ({"input": operands} if tag == "Function" else dict(zip(_OPERANDS[tag], operands, strict=True)))
-    }
-
-
-def _safe_operands(operation: str, operands: list[Tree], empty: pl.LazyFrame) -> list[Tree]:
-    types = [_types(each, empty) for each in operands]
-    every: list[Any] = [dtype for dtypes in types for dtype in dtypes]
-    reads_whole = operation in ("ListExpr", "StructExpr", "Boolean", "Replace", "ReplaceStrict")
-    if not reads_whole and any(
-        dtype.is_nested() or (dtype == pl.Binary and operation in ("Cast", "StringExpr")) for dtype in every
-    ):
-        raise UnsupportedQueryError("Computing on lists, structs or bytes can raise on some rows. Use plain columns.")
-    if (
-        operation in _ORDER
-        and pl.Enum in every
-        and any(
-            dtypes == [pl.String] and split(each)[0] != "Literal" for each, dtypes in zip(operands, types, strict=True)
+def _check_kinds(name: str, operands: Sequence[Value]) -> None:
+    operation = OPERATIONS[name]
+    for place, each in enumerate(operands):
+        accepted = operation.later if place else operation.first
+        if each.kind not in accepted and accepted != CONSTANTS:
+            raise UnsupportedQueryError(
+                f"Polars cannot run this query safely: {label(name)} does not take {each.dtype.base_type()} values. "
+                + _FIXES.get(each.kind, "Cast them, or use another column.")
+            )
+    values = operands[name == "Ternary" :] if operation.later else []
+    if len({each.dtype.is_nested() for each in values if each.kind != "null"}) > 1:
+        raise UnsupportedQueryError(
+            f"{label(name)} cannot mix a list or a struct with plain values. Take a field of it."
         )
-    ):
+    if operation.orders and {"enum", "text"} <= {x.kind for x in operands if x.kind == "enum" or not x.is_constant}:
         raise UnsupportedQueryError("Ordering an Enum against a text column can raise on some rows. Cast one of them.")
-    if operation in ("Cast", "TemporalExpr", "StringExpr"):
-        return [_in_calendar(each, dtypes) for each, dtypes in zip(operands, types, strict=True)]
-    exact = any(dtype.is_decimal() for dtype in every) and not any(dtype.is_float() for dtype in every)
-    if exact and operation not in (*_ORDER, "Eq", "NotEq", "Boolean"):
-        return _within_digits(operation, operands, types)
+
+
+def _operate(steps: Steps, node: Node, operands: list[Value]) -> Value:
+    _check_kinds(node.name, operands)
+    operation = OPERATIONS[node.name]
+    if node.name != "Cast" and not node.name.startswith("Boolean"):
+        operands = [_at_full_precision(steps, each) for each in operands]
+    plain = node.apply([each.plain for each in operands])
+    usual = _usual(steps, node, plain, operands)
+    result = operation.rule(Site(steps, node.name, _adapted(steps, operands, usual), node.apply, usual))
+    _warn_of_unlike(node.name, operands[: operation.compares])
+    if not (result.kind == "integer" and usual.is_integer()):
+        result = cast(steps, result, usual)
+    if any(each.untyped for each in operands) and all(
+        each.untyped or each.kind in ("boolean", "null") for each in operands
+    ):
+        return replace(result, usual=usual, plain=plain, untyped=usual.is_numeric())
+    return _known_as(steps, result, usual)
+
+
+def _known_as(steps: Steps, value: Value, usual: Any) -> Value:
+    if value.kind != "integer" or value.dtype == usual:
+        return value
+    return replace(value, usual=usual, plain=steps.placeholder(usual).plain)
+
+
+def _at_full_precision(steps: Steps, value: Value) -> Value:
+    """Even rounding can need one more digit than a decimal's type has."""
+    return cast(steps, value, pl.Decimal(38, value.dtype.scale)) if value.kind == "decimal" else value
+
+
+def _usual(steps: Steps, node: Node, plain: pl.Expr, operands: Sequence[Value]) -> Any:
+    """The result's type in plain Polars. Where that fails only for want of a wider integer, the type with one."""
+    try:
+        return steps.rehearse(plain).dtype
+    except UnsupportedQueryError:
+        if OPERATIONS[node.name].rule is arithmetic and operands[0].dtype.is_unsigned_integer() and len(operands) == 1:
+            return pl.Int64()
+        if not any(each.is_widened for each in operands):
+            raise
+    return steps.rehearse(node.apply([each.expression for each in operands])).dtype
+
+
+def _adapted(steps: Steps, operands: list[Value], usual: Any) -> list[Value]:
+    """A widened or untyped column must not change what its neighbours are computed as."""
+    loose = [each for each in operands if (each.is_widened or each.untyped) and not each.is_constant]
+    others = [usual, *(each.dtype for each in operands)]
+    if not loose:
+        return operands
+    if any(each.is_temporal() or each == pl.Enum for each in others):
+        return [
+            cast(steps, each, pl.Int64()) if each in loose and each.dtype == pl.Int128 else each for each in operands
+        ]
+    if any(each in (pl.Float16, pl.Float32, pl.UInt128) for each in others[1:]):
+        common = steps.rehearse(pl.coalesce(each.plain for each in operands if each.kind in ("integer", "float"))).dtype
+        return [cast(steps, each, common) if each in loose else each for each in operands]
     return operands
 
 
-def _types(operand: Tree, empty: pl.LazyFrame) -> list[Any]:
-    exact = json.loads(re.sub(r'("Float\d*": )null', r"\g<1>0.0", json.dumps(operand)))  # inf and NaN are lost
-    return schema_of(empty.select(from_tree(exact))).dtypes()
-
-
-def _in_calendar(operand: Tree, dtypes: list[Any]) -> Tree:
-    """Polars panics on a date more than about 262,000 years away."""
-    if len(dtypes) != 1 or dtypes[0] not in (pl.Date, pl.Datetime) or getattr(dtypes[0], "time_unit", "") == "ns":
-        return operand
-    limit = 90_000_000 * {"ms": 86_400_000, "us": 86_400_000_000, "": 1}[getattr(dtypes[0], "time_unit", "")]
-    value = from_tree(operand)
-    return to_tree(pl.when(value.to_physical().is_between(-limit, limit)).then(value))
-
-
-def _within_digits(operation: str, operands: list[Tree], types: list[list[Any]]) -> list[Tree]:
-    """Decimal arithmetic stays exact, but raises past 38 digits and on division by zero."""
-    scales = [max((getattr(dtype, "scale", 0) for dtype in dtypes), default=0) for dtypes in types]
-    divides = operation.endswith(("Divide", "Modulus"))
-    digits = 36 - max(scales)  # before the point
-    digits = digits // 2 if operation == "Multiply" else digits - scales[-1] if divides else digits
-    if digits < 12:  # ordinary values would become null
-        raise UnsupportedQueryError("These decimals have too many places to compute on safely. Cast them to Float64.")
-    safe = []
-    for place, (operand, dtypes, scale) in enumerate(zip(operands, types, scales, strict=True)):
-        if all(dtype.is_decimal() or dtype.is_integer() for dtype in dtypes) and operation != "Pow":
-            value = from_tree(operand).cast(pl.Decimal(digits + scale, scale), strict=False).cast(pl.Decimal(38, scale))
-            operand = to_tree(pl.when(value != 0).then(value) if divides and place else value)
-        safe.append(operand)
-    return safe
-
-
-def _cannot_run(error: Exception) -> UnsupportedQueryError:
-    complaint = re.split(r"\n\s*\n", str(error))[0]  # the plan that follows can show a source's literals
-    if re.search(r'valid columns: \["[^"]*(;|\\t)[^"]*"\]', complaint):
-        complaint += ". The file was read as one column: give the reader its separator."
-    return UnsupportedQueryError(f"Polars cannot run this query: {complaint}")
+def _warn_of_unlike(name: str, operands: Sequence[Value]) -> None:
+    """Polars compares a date with a number as its count of days since 1970, and so on, without a word."""
+    dtypes = [each.dtype.inner if each.is_constant and each.kind == "list" else each.dtype for each in operands]
+    found = {kind_of(each) for each in dtypes} - {"null"}
+    families = [family for family, members in _FAMILIES.items() if found & members]
+    if len(families) > 1:
+        warnings.warn(
+            f"{label(name)} compares {families[0]} with {families[1]}, which Polars does by their inner form, so "
+            "every row may pass, or none. Convert one side: cast(pl.String).str.to_date('%Y%m%d') makes 20240401 a "
+            "date, dt.year() or dt.total_days() makes a number, and a constant can be a date or a timedelta.",
+            stacklevel=2,
+        )

@@ -1,5 +1,6 @@
 """The expression behind each dp_ aggregate on an ordinary Polars frame."""
 
+import functools
 import secrets
 import weakref
 from collections.abc import Sequence
@@ -15,8 +16,9 @@ from dpagg.errors import ArgumentError, DPError
 from dpagg.ledger.ledger import Bill, Ledger
 from dpagg.ledger.location import LedgerLike, find_ledger
 from dpagg.ledger.names import UNNAMED, Accounts, TableName, account_name
-from dpagg.polars.rowwise import row_wise
-from dpagg.polars.tree import tags, to_tree
+from dpagg.polars.late import guarded_late
+from dpagg.polars.rowwise import Node, as_nulls, row_wise
+from dpagg.polars.tree import to_tree
 from dpagg.query.billing import charge, items
 from dpagg.query.columns import not_numeric, summarise_lists
 
@@ -32,7 +34,7 @@ class Release:
     """
 
     call: Call
-    value: pl.Expr | None
+    value: Node | None
     account: str | None
     ledger: Ledger | None
     token: str = field(default_factory=lambda: f"dpagg-{secrets.token_hex(16)}")
@@ -68,14 +70,13 @@ def check_type(call: Call, dtype: Any) -> None:
 
 
 def expression(call: Call, value: pl.Expr | None, table: TableName | None, ledger: LedgerLike | None) -> pl.Expr:
-    if value is not None:
-        value = row_wise(value, may_drop_rows=True)
-        if not any(tag in ("Column", "Selector") for tag in tags(to_tree(value))):
-            raise ArgumentError("A dp aggregate needs a column, not a constant. To count rows, use dpagg.polars.len.")
+    node = None if value is None else row_wise(as_nulls(to_tree(value)))
+    if node is not None and not any(node.leaves()):
+        raise ArgumentError("A dp aggregate needs a column, not a constant. To count rows, use dpagg.polars.len.")
     account = None if table is None else account_name(table)
-    release = Release(call, value, account, None if ledger is None else find_ledger(ledger))
+    release = Release(call, node, account, None if ledger is None else find_ledger(ledger))
     _RELEASES[release.token] = release
-    groups = pl.len() if value is None else value.implode()
+    groups = pl.len() if node is None else guarded_late(node, functools.partial(check_type, call)).implode()
     dtype = pl.Int64 if call.aggregate.counts else pl.Float64
     # Elementwise, so that one call serves all groups. Without first(), a broadcast draws once per chunk.
     return pl.map_batches([groups], release, dtype, is_elementwise=True).first()

@@ -1,4 +1,4 @@
-"""A protected Polars frame. It holds a LazyFrame that only checked, row-wise expressions have touched."""
+"""A protected Polars frame. Its methods take only expressions that the guard accepts."""
 
 from collections.abc import Generator, Iterable, Iterator
 from typing import Any, NoReturn
@@ -9,7 +9,11 @@ from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
 from dpagg.notebook.cards import Card, Shown
 from dpagg.polars.aggregation import ProtectedQuery, aggregate, holds_dp_call
-from dpagg.polars.guard import guarded, schema_of
+from dpagg.polars.complaints import column_advice
+from dpagg.polars.files import files_of
+from dpagg.polars.kinds import without_categoricals
+from dpagg.polars.rows import Column, Rows
+from dpagg.polars.tree import column
 from dpagg.query.describe import table_card
 from dpagg.query.pipeline import withholding_errors
 from dpagg.query.policy import Policy
@@ -18,7 +22,7 @@ from dpagg.query.policy import Policy
 class ProtectedFrame(Shown):
     """Made by dpagg.protect. Rows can be filtered and computed on, and leave only through dp aggregates."""
 
-    def __init__(self, rows: pl.LazyFrame, policy: Policy, ledger: Ledger) -> None:
+    def __init__(self, rows: Rows, policy: Policy, ledger: Ledger) -> None:
         self._rows, self._policy, self._ledger = rows, policy, ledger
 
     @property
@@ -27,30 +31,23 @@ class ProtectedFrame(Shown):
 
     def filter(self, *predicates: Any, **constraints: Any) -> "ProtectedFrame":
         equalities = [pl.col(name) == value for name, value in constraints.items()]
-        return self._with(self._rows.filter(*self._guarded([*predicates, *equalities], {})))
+        return self._with(self._rows.filter(_expressions([*predicates, *equalities], {})))
 
     def with_columns(self, *exprs: Any, **named_exprs: Any) -> "ProtectedFrame":
-        checked = self._guarded(exprs, named_exprs)
-        for each in checked:
-            keeps = each.meta.is_column_selection() or each.meta.undo_aliases().meta.eq(pl.col(self._policy.unit or ""))
-            if self._policy.unit in schema_of(self._rows.select(each)) and not keeps:
-                raise UnsupportedQueryError(
-                    f"The query overwrites the unit column {self._policy.unit}, which says who is who. Rename it."
-                )
-        return self._with(self._rows.with_columns(checked))
+        return self._with(self._rows.with_columns(self._new_columns(_expressions(exprs, named_exprs))))
 
     def select(self, *exprs: Any, **named_exprs: Any) -> Any:
         """With dp aggregates, a query to collect. Otherwise a protected frame, which keeps its unit column."""
         given = _expressions(exprs, named_exprs)
         if any(map(holds_dp_call, given)):
             return self.group_by().agg(given)
-        rows = self.with_columns(given)._rows  # so that selecting only constants keeps every row
-        names = [*schema_of(self._rows.select(given)), *filter(None, [self._policy.unit])]
-        return self._with(rows.select(pl.selectors.by_name(list(dict.fromkeys(names)))))
+        columns = self._new_columns(given)
+        names = [*(each.name for each in columns), *filter(None, [self._policy.unit])]
+        return self._with(self._rows.with_columns(columns).only(names))  # so that constants alone keep every row
 
     def group_by(self, *by: Any, maintain_order: bool = False, **named_by: Any) -> "ProtectedGroupBy":
         """Groups always come out sorted by key, since the order of the rows is private."""
-        return ProtectedGroupBy(self, self._guarded(by, named_by))
+        return ProtectedGroupBy(self, self._rows.columns(_expressions(by, named_by)))
 
     def lazy(self) -> "ProtectedFrame":
         return self
@@ -73,14 +70,18 @@ class ProtectedFrame(Shown):
         )
 
     def _card(self) -> Card:
-        columns = [(name, str(dtype.base_type())) for name, dtype in schema_of(self._rows).items()]
+        columns = [(name, str(dtype.base_type())) for name, dtype in self._rows.usual.items()]
         return table_card(self._policy, columns, self._ledger)
 
-    def _guarded(self, given: Iterable[Any], named: dict[str, Any]) -> list[pl.Expr]:
-        return [guarded(each, schema_of(self._rows)) for each in _expressions(given, named)]
+    def _new_columns(self, expressions: list[pl.Expr]) -> list[Column]:
+        columns, unit = self._rows.columns(expressions), self._policy.unit
+        if any(each.name == unit and (each.node.name, each.node.body) != ("Column", unit) for each in columns):
+            raise UnsupportedQueryError(
+                f"The query overwrites the unit column {unit}, which says who is who. Rename it."
+            )
+        return columns
 
-    def _with(self, rows: pl.LazyFrame) -> "ProtectedFrame":
-        schema_of(rows)
+    def _with(self, rows: Rows) -> "ProtectedFrame":
         return ProtectedFrame(rows, self._policy, self._ledger)
 
 
@@ -89,7 +90,7 @@ class _NotAllowed(UnsupportedQueryError, AttributeError):
 
 
 class ProtectedGroupBy:
-    def __init__(self, frame: ProtectedFrame, keys: list[pl.Expr]) -> None:
+    def __init__(self, frame: ProtectedFrame, keys: list[Column]) -> None:
         self._frame, self._keys = frame, keys
 
     def agg(self, *aggs: Any, **named_aggs: Any) -> ProtectedQuery:
@@ -115,9 +116,10 @@ def protect_frame(source: pl.DataFrame | pl.LazyFrame, policy: Policy, ledger: L
         "To see it, call collect_schema() on the frame.",
     )
     if policy.unit is not None and policy.unit not in schema:
-        raise ArgumentError(f"The unit {policy.unit} must be one of {policy.table}'s columns: {', '.join(schema)}.")
-    # A Categorical's codes and list of values depend on other rows.
-    return ProtectedFrame(rows.with_columns(pl.selectors.categorical().cast(pl.String)), policy, ledger)
+        raise ArgumentError(f"The unit {policy.unit} must be one of {policy.table}'s columns. {column_advice(schema)}")
+    types = {name: without_categoricals(dtype) for name, dtype in schema.items()}
+    as_text = [column(name).cast(dtype) for name, dtype in types.items() if dtype != schema[name]]
+    return ProtectedFrame(Rows(rows.with_columns(as_text), types, types, files_of(rows)), policy, ledger)
 
 
 def _expressions(given: Iterable[Any], named: dict[str, Any]) -> list[pl.Expr]:

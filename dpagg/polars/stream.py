@@ -12,6 +12,8 @@ from typing import Any
 import polars as pl
 
 from dpagg.errors import DPError
+from dpagg.polars.files import why_unreadable
+from dpagg.query.pipeline import KnownCause
 
 
 def batches(rows: pl.LazyFrame, size: int) -> Generator[Any]:
@@ -24,7 +26,9 @@ def batches(rows: pl.LazyFrame, size: int) -> Generator[Any]:
 
     def produce() -> None:
         try:
-            rows.sink_batches(hand_over, chunk_size=size, maintain_order=False)
+            rows.sink_batches(hand_over, chunk_size=size, maintain_order=False, engine="streaming")
+        except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
+            raise KnownCause(why_unreadable(error)) from None
         except pl.exceptions.PanicException:  # not an Exception, so the pipeline would let its text through
             raise DPError("Polars panicked.") from None
         finally:
