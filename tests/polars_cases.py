@@ -169,7 +169,10 @@ BUILDERS = {
     ),
     "Replace": lambda pick, a: a.replace(pick.choice([listed(pick), pick.constant()]), pick.constant()),
     "ReplaceStrict": lambda pick, a: a.replace_strict(
-        listed(pick), pick.constant(), default=pick.constant(), return_dtype=pick.choice([None, None, *TYPES[:12]])
+        listed(pick),
+        pick.constant(),
+        default=pick.choice([None, pick.constant()]),
+        return_dtype=pick.choice([None, pick.choice(TYPES)]),
     ),
     "Boolean.IsIn": is_in,
     "Boolean.IsBetween": lambda pick, a: a.is_between(pick.operand(), pick.operand(), pick.choice(["both", "left"])),

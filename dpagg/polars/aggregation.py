@@ -18,7 +18,7 @@ from dpagg.polars.keys import listed_types, planned_key, restored, sent, sent_ty
 from dpagg.polars.plugin import Release, check_type, find_release
 from dpagg.polars.rows import Column, Rows
 from dpagg.polars.rowwise import Node, row_wise
-from dpagg.polars.stream import batches
+from dpagg.polars.stream import batches, check_settings
 from dpagg.polars.tree import Tree, python_function, split, tags, to_tree
 from dpagg.query.describe import query_card
 from dpagg.query.pipeline import Query
@@ -40,6 +40,7 @@ class ProtectedQuery(Shown):
         self._query, self._finish, self._schema, self._files = query, finish, schema, files
 
     def collect(self, **_: Any) -> pl.DataFrame:
+        check_settings()
         check_files(self._query.policy.table, self._files)
         return self._finish(*self._query.run())
 

@@ -49,7 +49,10 @@ def _integers(site: Site) -> Value:
     fitting = [each for each in (site.usual, pl.Int64(), pl.Int128()) if all(holds(each, part) for part in spans)]
     dtype = fitting[0] if fitting else pl.UInt128() if site.usual == pl.UInt128 else pl.Int128()
     wide = [cast(site.steps, each, dtype) for each in operands]
-    result = site.over([*wide, *site.operands[len(wide) :]])
+    if site.name == "Negate":  # which Polars lacks for 128 bits
+        result = site.steps.add(pl.lit(0, dtype) - wide[0].expression)
+    else:
+        result = site.over([*wide, *site.operands[len(wide) :]])
     if fitting:
         return replace(result, span=span)
     if site.name == "Modulus":

@@ -1,5 +1,6 @@
 """The local files behind a LazyFrame, so that a query that could not open one is refused before it is charged."""
 
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -8,6 +9,16 @@ import polars as pl
 
 from dpagg.errors import DPError
 from dpagg.polars.program import FAILURES
+from dpagg.query.pipeline import KnownCause
+
+UNREADABLE = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError)
+
+
+def schema_of(frame: pl.LazyFrame) -> pl.Schema:
+    try:
+        return frame.collect_schema()
+    except UNREADABLE as error:
+        raise KnownCause(why_unreadable(error)) from None
 
 
 def files_of(frame: pl.LazyFrame) -> list[str]:
@@ -26,7 +37,10 @@ def files_of(frame: pl.LazyFrame) -> list[str]:
                 continue
             with suppress(Exception):  # the visitor has no view of some sources
                 found += [str(path).removeprefix("file://") for path in plan.view_current_node().paths]
-    return [path for path in found if "://" not in path and Path(path).is_file()]
+        # Nor of IPC files. The plan's text gives the first one or two.
+        for listed in re.findall(r"Ipc SCAN \[(.*)\]", frame.explain(optimized=False)):
+            found += [path for path in listed.split(", ") if Path(path).is_file()]
+    return [path for path in found if "://" not in path]
 
 
 def check_files(table: str, files: Iterable[str]) -> None:

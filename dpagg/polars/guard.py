@@ -12,8 +12,7 @@ from typing import Any
 import polars as pl
 
 from dpagg.errors import UnsupportedQueryError
-from dpagg.polars.arithmetic import arithmetic
-from dpagg.polars.kinds import MOMENT, NUMBER, TEXT, kind_of
+from dpagg.polars.kinds import MOMENT, NUMBER, TEXT, kind_of, without_categoricals
 from dpagg.polars.operations import CONSTANTS, OPERATIONS
 from dpagg.polars.program import Program
 from dpagg.polars.rowwise import Node, label
@@ -85,7 +84,7 @@ def _operate(steps: Steps, node: Node, operands: list[Value]) -> Value:
     if node.name != "Cast" and not node.name.startswith("Boolean"):
         operands = [_at_full_precision(steps, each) for each in operands]
     plain = node.apply([each.plain for each in operands])
-    usual = _usual(steps, node, plain, operands)
+    usual = without_categoricals(_usual(steps, node, plain, operands))
     result = operation.rule(Site(steps, node.name, _adapted(steps, operands, usual), node.apply, usual))
     _warn_of_unlike(node.name, operands[: operation.compares])
     if not (result.kind == "integer" and usual.is_integer()):
@@ -113,8 +112,8 @@ def _usual(steps: Steps, node: Node, plain: pl.Expr, operands: Sequence[Value]) 
     try:
         return steps.rehearse(plain).dtype
     except UnsupportedQueryError:
-        if OPERATIONS[node.name].rule is arithmetic and operands[0].dtype.is_unsigned_integer() and len(operands) == 1:
-            return pl.Int64()
+        if node.name == "Negate" and operands[0].kind == "integer":
+            return pl.Int128() if operands[0].usual in (pl.Int128, pl.UInt128) else pl.Int64()
         if not any(each.is_widened for each in operands):
             raise
     return steps.rehearse(node.apply([each.expression for each in operands])).dtype

@@ -8,9 +8,10 @@ import polars as pl
 
 from dpagg.polars.guard import Guarded, guarded
 from dpagg.polars.rowwise import Node
-from dpagg.polars.selectors import expanded, namesake
+from dpagg.polars.selectors import expanded, in_naming_order, namesake
 
 Leaf = tuple[Node, bool]  # a column or a selector, and whether an operation gathers its columns
+_FILLER = pl.lit(0).alias("dpagg filler")  # a selector may match nothing, and a struct needs a field
 
 
 def guarded_late(node: Node, check: Callable[[Any], None]) -> pl.Expr:
@@ -23,8 +24,8 @@ def guarded_late(node: Node, check: Callable[[Any], None]) -> pl.Expr:
         leaves[leaf, gathered and leaf.name == "Selector"] = None
         return [""]
 
-    expanded(node, note)
-    inputs = [pl.struct(leaf.apply()) if gathered else leaf.apply() for leaf, gathered in leaves]
+    expanded(in_naming_order(node), note)
+    inputs = [pl.struct(leaf.apply(), _FILLER) if gathered else leaf.apply() for leaf, gathered in leaves]
     return pl.map_batches([namesake(node), *inputs], _Late(node, tuple(leaves), check), pl.Float64, is_elementwise=True)
 
 
@@ -37,7 +38,7 @@ class _Late:
 
     def __call__(self, inputs: Sequence[pl.Series]) -> pl.Series:
         parts = {
-            leaf: each.struct.unnest().get_columns() if leaf[1] else [each]
+            leaf: each.alias("leaf").struct.unnest().get_columns()[:-1] if leaf[1] else [each]
             for leaf, each in zip(self.leaves, inputs[1:], strict=True)
         }
         names = {leaf: [f"{place}.{part}" for part in range(len(parts[leaf]))] for place, leaf in enumerate(parts)}

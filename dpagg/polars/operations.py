@@ -67,7 +67,7 @@ _TABLE = {
     "StructExpr.FieldByName": Operation(kinds("struct")),
     "ListExpr.Length": Operation(kinds("list")),
     "StringExpr.ConcatHorizontal": Operation(PRINTABLE, PRINTABLE, rules.on_calendar, gathers=True),
-    "StringExpr.StartsWith StringExpr.EndsWith": Operation(TEXT, TEXT),
+    "StringExpr.StartsWith StringExpr.EndsWith": Operation(TEXT, PRINTABLE, rules.on_calendar),
     """StringExpr.Lowercase StringExpr.Uppercase StringExpr.Titlecase StringExpr.LenChars StringExpr.LenBytes
     StringExpr.Contains StringExpr.Slice StringExpr.Head StringExpr.Tail StringExpr.Extract StringExpr.Replace
     StringExpr.StripChars StringExpr.StripCharsStart StringExpr.StripCharsEnd StringExpr.StripPrefix

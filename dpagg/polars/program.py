@@ -36,7 +36,8 @@ class Program:
 
     def __call__(self, columns: Sequence[pl.Series]) -> pl.Series:
         rows = next((len(each) for each in columns if len(each) != 1), 1)  # Polars may pass a constant as one row
-        whole = [each if len(each) == rows else each.new_from_index(0, rows) for each in columns]
+        named = [each.alias(name) for name, each in zip(self.inputs, columns, strict=True)]
+        whole = [each if len(each) == rows else each.new_from_index(0, rows) for each in named]
         parts = [
             self._run([each.slice(start, _ROWS) for each in whole], min(_ROWS, rows - start))
             for start in range(0, rows, _ROWS)
@@ -44,7 +45,7 @@ class Program:
         return pl.concat(parts) if parts else pl.Series(dtype=self.steps[-1].dtype)
 
     def _run(self, columns: Sequence[pl.Series], rows: int) -> pl.Series:
-        made = {name: _shaped(each, rows).alias(name) for name, each in zip(self.inputs, columns, strict=True)}
+        made = {each.name: _shaped(each, rows) for each in columns}
         for step in self.steps:
             operands = [made[name] for name in dict.fromkeys(step.expression.meta.root_names())]
             made[step.name] = _evaluate(step, operands, rows).alias(step.name)

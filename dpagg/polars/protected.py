@@ -10,7 +10,7 @@ from dpagg.ledger.ledger import Ledger
 from dpagg.notebook.cards import Card, Shown
 from dpagg.polars.aggregation import ProtectedQuery, aggregate, holds_dp_call
 from dpagg.polars.complaints import column_advice
-from dpagg.polars.files import files_of
+from dpagg.polars.files import files_of, schema_of
 from dpagg.polars.kinds import without_categoricals
 from dpagg.polars.rows import Column, Rows
 from dpagg.polars.tree import column
@@ -111,7 +111,7 @@ def protect_frame(source: pl.DataFrame | pl.LazyFrame, policy: Policy, ledger: L
         )
     rows = source.lazy()
     schema = withholding_errors(
-        rows.collect_schema,
+        lambda: schema_of(rows),
         f"The columns of {policy.table} cannot be read.",
         "To see it, call collect_schema() on the frame.",
     )

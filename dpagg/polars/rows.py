@@ -48,7 +48,7 @@ class Rows:
     def expanded(self, node: Node, keys: Sequence[str] = ()) -> list[Node]:
         def columns(leaf: Node, _: bool) -> list[str]:
             if leaf.name == "Selector":
-                return self.names(leaf.apply(), keys)
+                return [name[1:] for name in self.names(leaf.apply().name.prefix("\0"), keys)]  # apart from the keys
             if leaf.body not in self.schema:
                 raise no_column(leaf.body, self.schema)
             return [leaf.body]

@@ -1,6 +1,5 @@
 """How each operation is made safe for its operands' types: null where it would raise, and never a wrapped number."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -98,19 +97,34 @@ def inverting(site: Site) -> Value:
 def comparing(site: Site) -> Value:
     """Polars casts the operands to one type. Some of those casts raise, and that of a date gives null."""
     operands, found = site.operands, {each.kind for each in site.operands}
-    for date, other in itertools.permutations(operands, 2):
-        if date.is_constant and (date.kind, other.kind) == ("date", "datetime"):
-            _alike(site.steps, date, other.dtype)  # or else every row would be null
+    fine = next((each.dtype for each in operands if each.kind == "datetime" and each.dtype.time_unit == "ns"), None)
+    if fine and "date" in found:
+        return _comparing_far_dates(site, fine)
     if site.name.startswith("Boolean") and len({each.dtype for each in operands}) > 1:
         with suppress(UnsupportedQueryError):
             common = site.steps.rehearse(pl.coalesce(each.expression for each in operands)).dtype
-            if common in (pl.Decimal, pl.Int128, pl.String):
+            if common in (pl.Decimal, pl.Int64, pl.Int128, pl.String):
                 operands = [cast(site.steps, each, common) for each in operands]
     elif "decimal" in found:
         operands = [
             cast(site.steps, x, pl.Decimal(38, 0)) if x.dtype in (pl.Int128, pl.UInt128) else x for x in operands
         ]
     return site.over(operands)
+
+
+def _comparing_far_dates(site: Site, fine: Any) -> Value:
+    """A date such as 9999-12-31 does not fit in nanoseconds, so its row is compared in microseconds."""
+    exact, coarse = (
+        [cast(site.steps, each, dtype) if each.kind in ("date", "datetime") else each for each in site.operands]
+        for dtype in (fine, pl.Datetime("us", fine.time_zone))
+    )
+    near, far = (site.over(each).expression for each in (exact, coarse))
+    return site.steps.add(pl.when(_all_kept(site.operands, exact)).then(near).otherwise(far))
+
+
+def _all_kept(operands: Sequence[Value], converted: Sequence[Value]) -> pl.Expr:
+    pairs = zip(operands, converted, strict=True)
+    return pl.all_horizontal(old.expression.is_null() | new.expression.is_not_null() for old, new in pairs)
 
 
 def branching(site: Site) -> Value:
@@ -134,12 +148,7 @@ def combining(site: Site) -> Value:
     """These pass over nulls, so an operand that does not fit the result's type makes the result null."""
     operands = _all_alike(site, site.operands)
     result = site.over(operands)
-    kept = [
-        given.expression.is_null() | alike.expression.is_not_null()
-        for given, alike in zip(site.operands, operands, strict=True)
-        if alike is not given
-    ]
-    return site.only_if(pl.all_horizontal(kept), result) if kept else result
+    return result if operands == list(site.operands) else site.only_if(_all_kept(site.operands, operands), result)
 
 
 def _all_alike(site: Site, operands: Sequence[Value]) -> list[Value]:

@@ -36,19 +36,22 @@ def expanded(node: Node, columns: Callable[[Node, bool], Sequence[str]], gathere
 def namesake(node: Node) -> pl.Expr:
     """An expression that Polars gives the same names, and that cannot fail whatever the columns hold."""
     if node.name == "KeepName":
-        return next((each.apply() for each in _in_naming_order(node).leaves()), pl.lit(None))
+        return next((each.apply() for each in in_naming_order(node).leaves()), pl.lit(None))
     if node.name in ("Alias", "RenameAlias"):
         return node.apply([namesake(node.operands[0])])
     if not node.operands:
         return pl.lit(None) if node.name == "Literal" else node.apply()
+    if _gathers(node):
+        return pl.coalesce(namesake(each).is_null() for each in node.operands)
     first = namesake(node.operands[node.name == "Ternary"])
     if node.name == "StructExpr.FieldByName":
         return first.alias(node.body["function"]["StructExpr"]["FieldByName"])
-    return pl.coalesce(first.is_null()) if _gathers(node) else first
+    return first
 
 
-def _in_naming_order(node: Node) -> Node:
-    operands = tuple(map(_in_naming_order, node.operands))
+def in_naming_order(node: Node) -> Node:
+    """With its leaves in the order in which name.keep looks for one: a condition comes after its branches."""
+    operands = tuple(map(in_naming_order, node.operands))
     return replace(node, operands=operands[1:] + operands[:1] if node.name == "Ternary" else operands)
 
 

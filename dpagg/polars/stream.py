@@ -3,6 +3,8 @@
 Polars' own collect_batches ends early, and silently, when a query panics. One odd row would then drop all the others.
 """
 
+import inspect
+import os
 import queue
 import threading
 from collections.abc import Generator
@@ -12,8 +14,16 @@ from typing import Any
 import polars as pl
 
 from dpagg.errors import DPError
-from dpagg.polars.files import why_unreadable
+from dpagg.polars.files import UNREADABLE, why_unreadable
 from dpagg.query.pipeline import KnownCause
+
+# Without the warning that it is unstable, which a setting can turn into an error after the charge.
+_SINK = inspect.unwrap(pl.LazyFrame.sink_batches)
+
+
+def check_settings() -> None:
+    if os.environ.get("POLARS_PANIC_ON_ERR", "0") != "0":
+        raise DPError("POLARS_PANIC_ON_ERR makes Polars fail on errors that it would handle. Unset it.")
 
 
 def batches(rows: pl.LazyFrame, size: int) -> Generator[Any]:
@@ -26,9 +36,11 @@ def batches(rows: pl.LazyFrame, size: int) -> Generator[Any]:
 
     def produce() -> None:
         try:
-            rows.sink_batches(hand_over, chunk_size=size, maintain_order=False, engine="streaming")
-        except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
+            _SINK(rows, hand_over, chunk_size=size, maintain_order=False, engine="streaming")
+        except UNREADABLE as error:
             raise KnownCause(why_unreadable(error)) from None
+        except KeyboardInterrupt:  # at the keyboard, the waiting thread gets its own, and that one goes on
+            raise KnownCause("It was interrupted.") from None
         except pl.exceptions.PanicException:  # not an Exception, so the pipeline would let its text through
             raise DPError("Polars panicked.") from None
         finally:
