@@ -5,6 +5,7 @@ import math
 import operator
 import random
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 import polars as pl
 
@@ -105,12 +106,15 @@ def either(*builders):
     return lambda pick, a: pick.choice(builders)(pick, a)
 
 
+LISTS = [[1], [0, 3], [-1, 2**62], [0.1, 3.0, math.inf], [Decimal("0.5"), Decimal(1)], [True], ["1", "a"], [b"a"]]
+LISTS += [[dt.date(1970, 1, 1), dt.date.max], [dt.datetime(1970, 1, 1), dt.datetime.max], [dt.timedelta(0)]]
+LISTS += [[dt.datetime(1970, 1, 1, tzinfo=ZoneInfo("America/Sao_Paulo"))], [dt.time(0)], [[1]], [1, None], [math.nan]]
+
+
 def listed(pick):
-    return (
-        VALUES[pick.choice([pick.first, pick.choice(list(VALUES))])]
-        .head(pick.choice([1, 3, 30]))
-        .unique(maintain_order=True)
-    )
+    """Often of the first operand's own type."""
+    own = [each for each in LISTS if type(each[0]) is VALUES[pick.first].dtype.to_python()]
+    return pick.choice(pick.choice([own or LISTS, own or LISTS, LISTS]))
 
 
 def is_in(pick, a):
@@ -165,7 +169,7 @@ BUILDERS = {
     "Clip": lambda pick, a: a.clip(*pick.choice([(pick.constant(), None), (None, pick.constant()), (0, 100)])),
     "Cut": lambda pick, a: a.cut([0, 2.5], left_closed=pick.random() < 0.5, include_breaks=pick.random() < 0.2),
     "Bin.method.Intervals.spec.Breaks": lambda pick, a: a.bin_intervals(
-        pick.choice([[0, 3], [0.5], listed(pick).drop_nulls().head(1)]), labels=False
+        pick.choice([[0, 3], [0.5], listed(pick)[:1]]), labels=False
     ),
     "Replace": lambda pick, a: a.replace(pick.choice([listed(pick), pick.constant()]), pick.constant()),
     "ReplaceStrict": lambda pick, a: a.replace_strict(

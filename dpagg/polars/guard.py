@@ -81,17 +81,17 @@ def _check_kinds(name: str, operands: Sequence[Value]) -> None:
 def _operate(steps: Steps, node: Node, operands: list[Value]) -> Value:
     _check_kinds(node.name, operands)
     operation = OPERATIONS[node.name]
-    if node.name != "Cast" and not node.name.startswith("Boolean"):
+    if not (node.name.startswith(("Cast", "Boolean")) or any(each.kind == "float" for each in operands)):
         operands = [_at_full_precision(steps, each) for each in operands]
     plain = node.apply([each.plain for each in operands])
     usual = without_categoricals(_usual(steps, node, plain, operands))
-    result = operation.rule(Site(steps, node.name, _adapted(steps, operands, usual), node.apply, usual))
-    _warn_of_unlike(node.name, operands[: operation.compares])
+    compared = _compared(node, operands)
+    result = operation.rule(Site(steps, node.name, _adapted(steps, operands, usual), node.apply, usual, compared))
+    _warn_of_unlike(node.name, compared)
     if not (result.kind == "integer" and usual.is_integer()):
         result = cast(steps, result, usual)
-    if any(each.untyped for each in operands) and all(
-        each.untyped or each.kind in ("boolean", "null") for each in operands
-    ):
+    deciding = [each for each in operands if each.kind not in ("boolean", "null")]
+    if deciding and all(each.untyped for each in deciding):
         return replace(result, usual=usual, plain=plain, untyped=usual.is_numeric())
     return _known_as(steps, result, usual)
 
@@ -135,9 +135,19 @@ def _adapted(steps: Steps, operands: list[Value], usual: Any) -> list[Value]:
     return operands
 
 
-def _warn_of_unlike(name: str, operands: Sequence[Value]) -> None:
+def _compared(node: Node, operands: Sequence[Value]) -> list[Any]:
+    """The types of what the operation compares. Breaks are among its options."""
+    if node.name == "Cut":
+        return [operands[0].dtype, pl.Float64()]
+    if node.name.startswith("Bin."):
+        breaks = node.body["function"]["Bin"]["method"]["Intervals"]["spec"]["Breaks"]
+        return [operands[0].dtype, *pl.read_ipc_stream(breaks).dtypes]
+    compared = operands[: OPERATIONS[node.name].compares]
+    return [each.dtype.inner if each.is_constant and each.kind == "list" else each.dtype for each in compared]
+
+
+def _warn_of_unlike(name: str, dtypes: Sequence[Any]) -> None:
     """Polars compares a date with a number as its count of days since 1970, and so on, without a word."""
-    dtypes = [each.dtype.inner if each.is_constant and each.kind == "list" else each.dtype for each in operands]
     found = {kind_of(each) for each in dtypes} - {"null"}
     families = [family for family, members in _FAMILIES.items() if found & members]
     if len(families) > 1:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
@@ -24,6 +24,7 @@ class Site:
     operands: Sequence[Value]
     apply: Callable[[Sequence[pl.Expr]], pl.Expr]
     usual: Any
+    compared: Sequence[Any]  # the types of what it compares
 
     def over(self, operands: Sequence[Value]) -> Value:
         return self.steps.add(self.apply([each.expression for each in operands]))
@@ -77,8 +78,18 @@ def casting(site: Site) -> Value:
 
 
 def binning(site: Site) -> Value:
-    """Polars casts a UInt128 to Int128 here, and raises if it does not fit."""
-    return site.over([cast(site.steps, x, pl.Int128()) if x.dtype == pl.UInt128 else x for x in site.operands])
+    """Polars casts the value to the type that it has in common with the breaks."""
+    both = [site.steps.placeholder(each) for each in site.compared]
+    return site.over(_in_common_type(site.steps, site.operands, both))
+
+
+def _in_common_type(steps: Steps, operands: Sequence[Value], among: Sequence[Value]) -> Sequence[Value]:
+    """Cast only where Polars' own cast could raise."""
+    with suppress(UnsupportedQueryError):
+        common = steps.rehearse(pl.coalesce(each.expression for each in among)).dtype
+        if common in (pl.Decimal, pl.Int64, pl.Int128, pl.String):
+            return [cast(steps, each, common) for each in operands]
+    return operands
 
 
 def truncating(site: Site) -> Value:
@@ -101,10 +112,7 @@ def comparing(site: Site) -> Value:
     if fine and "date" in found:
         return _comparing_far_dates(site, fine)
     if site.name.startswith("Boolean") and len({each.dtype for each in operands}) > 1:
-        with suppress(UnsupportedQueryError):
-            common = site.steps.rehearse(pl.coalesce(each.expression for each in operands)).dtype
-            if common in (pl.Decimal, pl.Int64, pl.Int128, pl.String):
-                operands = [cast(site.steps, each, common) for each in operands]
+        operands = _in_common_type(site.steps, operands, operands)
     elif "decimal" in found:
         operands = [
             cast(site.steps, x, pl.Decimal(38, 0)) if x.dtype in (pl.Int128, pl.UInt128) else x for x in operands
@@ -169,9 +177,3 @@ def _alike(steps: Steps, value: Value, dtype: Any) -> Value:
             "column: to String for an Enum, or to Datetime('us') for dates outside 1678 to 2261."
         )
     return alike
-
-
-def replacing(site: Site) -> Value:
-    """replace_strict casts its default to the result's type."""
-    *others, default = site.operands
-    return as_it_is(replace(site, operands=[*others, _alike(site.steps, default, site.usual)]))

@@ -36,7 +36,7 @@ def test_the_cases_cover_the_table():
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
-def test_each_row_has_one_value_and_never_raises(name, monkeypatch, record_property):
+def test_each_row_has_one_value_and_never_raises(name, monkeypatch):
     monkeypatch.setattr(program, "_without_failures", None)  # the rules alone must be enough
     tried = 0
     for seed in range(ROUNDS):
@@ -50,7 +50,7 @@ def test_each_row_has_one_value_and_never_raises(name, monkeypatch, record_prope
             if found := accepted(rows, pick, name, column, depth):
                 check_in_any_batch(frame, *found)
                 tried += 1
-    record_property("expressions", tried)
+    print(tried, "expressions")
     assert tried
 
 
@@ -186,6 +186,6 @@ def test_any_value_of_a_type_reaches_the_result_or_the_type_is_refused(ledger, n
     ids=lambda each: str(each)[:9],
 )
 def test_a_tree_keeps_its_constants(constant):
-    expression = SCORE == constant
+    expression = SCORE.eq(constant)
     assert from_tree(to_tree(expression)).meta.serialize() == expression.meta.serialize()
     assert unpack(pack({"a": [None, True, -1, 2**63]}), 1) == {"a": [None, True, -1, 2**63]}

@@ -78,6 +78,8 @@ DAY, APRIL = pl.col("day"), dt.date(2024, 4, 1)
         A.is_between(APRIL, APRIL),
         pl.col("span") > 30,
         pl.col("time") < 12,
+        DAY.bin_intervals([2020], labels=False).is_null(),
+        A.bin_intervals([APRIL], labels=False).is_null(),
         DAY.clip(0, 2024).is_null(),
         DAY.replace(2024, None).is_null(),
         pl.max_horizontal(A, DAY).is_null(),
