@@ -108,20 +108,20 @@ def _at_full_precision(steps: Steps, value: Value) -> Value:
 
 
 def _usual(steps: Steps, node: Node, plain: pl.Expr, operands: Sequence[Value]) -> Any:
-    """The result's type in plain Polars. Where that fails only for want of a wider integer, the type with one."""
+    """The result's type in plain Polars. Where only a stand-in makes that fail, the type over the real operands."""
     try:
         return steps.rehearse(plain).dtype
     except UnsupportedQueryError:
         if node.name == "Negate" and operands[0].kind == "integer":
             return pl.Int128() if operands[0].usual in (pl.Int128, pl.UInt128) else pl.Int64()
-        if not any(each.is_widened for each in operands):
+        if not any(each.is_loose for each in operands):
             raise
     return steps.rehearse(node.apply([each.expression for each in operands])).dtype
 
 
 def _adapted(steps: Steps, operands: list[Value], usual: Any) -> list[Value]:
     """A widened or untyped column must not change what its neighbours are computed as."""
-    loose = [each for each in operands if (each.is_widened or each.untyped) and not each.is_constant]
+    loose = [each for each in operands if each.is_loose]
     others = [usual, *(each.dtype for each in operands)]
     if not loose:
         return operands

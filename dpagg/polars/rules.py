@@ -1,7 +1,6 @@
 """How each operation is made safe for its operands' types: null where it would raise, and never a wrapped number."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,12 +83,16 @@ def binning(site: Site) -> Value:
 
 
 def _in_common_type(steps: Steps, operands: Sequence[Value], among: Sequence[Value]) -> Sequence[Value]:
-    """Cast only where Polars' own cast could raise."""
-    with suppress(UnsupportedQueryError):
+    """Cast only where Polars' own cast could raise. A constant that fits no common type is left to Polars."""
+    try:
         common = steps.rehearse(pl.coalesce(each.expression for each in among)).dtype
-        if common in (pl.Decimal, pl.Int64, pl.Int128, pl.String):
-            return [cast(steps, each, common) for each in operands]
-    return operands
+    except UnsupportedQueryError:
+        columns = [each for each in among if not each.is_constant]
+        if len(columns) in (0, len(among)):
+            return operands
+        return [each if each.is_constant else _in_common_type(steps, [each], columns)[0] for each in operands]
+    risky = common in (pl.Decimal, pl.Int64, pl.Int128, pl.String)
+    return [cast(steps, each, common) for each in operands] if risky else operands
 
 
 def truncating(site: Site) -> Value:

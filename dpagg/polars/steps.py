@@ -33,8 +33,9 @@ class Value:
         return kind_of(self.dtype)
 
     @property
-    def is_widened(self) -> bool:
-        return bool(self.dtype != self.usual)
+    def is_loose(self) -> bool:
+        """Whether it is a column whose type plain Polars would not have fixed as `dtype`."""
+        return not self.is_constant and (self.untyped or bool(self.dtype != self.usual))
 
 
 class Steps:

@@ -17,8 +17,10 @@ from polars_cases import BUILDERS, VALUES, Picker, extremes
 import dpagg
 from dpagg.polars import program
 from dpagg.polars.kinds import ANY, kind_of
+from dpagg.polars.late import guarded_late
 from dpagg.polars.operations import OPERATIONS
 from dpagg.polars.packing import pack, unpack
+from dpagg.polars.rowwise import row_wise
 from dpagg.polars.tree import from_tree, to_tree
 
 N, SCORE = dpagg.polars.len(1000), pl.col("score")
@@ -72,6 +74,10 @@ def check_in_any_batch(frame, given, guarded):
     assert [values(frame.slice(row, 1), guarded)[0] for row in range(len(frame))] == whole, given
     in_order = frame.with_row_index().sort(frame.columns[0])  # which marks the column as sorted
     assert values(in_order, guarded) == [whole[row] for row in in_order["index"]], given
+    if frame.select(guarded).dtypes[0].is_numeric():
+        with warnings.catch_warnings(action="ignore"):
+            in_plug_in = values(frame, guarded_late(row_wise(to_tree(given)), repr))
+        assert in_plug_in == values(frame, guarded.cast(pl.Float64)), given
 
 
 def count(frame, predicate):

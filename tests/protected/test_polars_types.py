@@ -149,6 +149,11 @@ def test_names_types_and_values_are_those_of_polars(ledger, value):
         assert result.to_numpy() == pytest.approx(plain.to_numpy(), abs=0.5)
 
 
+def test_a_decimal_divided_by_a_branch_of_zero_is_null():
+    share = B.cast(pl.Decimal(9, 2)) / pl.when(B > 3).then(0).otherwise(2)
+    assert protect(FRAME).select(share.dp.count(1000)).collect().item() == 10
+
+
 def test_a_deep_expression_can_hold_a_cast_and_inf():
     assert protect(FRAME).filter(sum([B.cast(pl.Float64)] * 90) < math.inf).select(N).collect().item() == 20
 
