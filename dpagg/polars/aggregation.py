@@ -10,7 +10,7 @@ import polars as pl
 from dpagg.core.aggregates import Call
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
-from dpagg.ledger.names import Accounts, account_name
+from dpagg.ledger.names import account_name, named_accounts
 from dpagg.notebook.cards import Card, Report, Shown
 from dpagg.polars.complaints import check_distinct
 from dpagg.polars.files import check_files
@@ -98,7 +98,7 @@ def aggregate(rows: Rows, keys: list[Column], aggs: list[pl.Expr], policy: Polic
         return frame.select(*(pl.col(f"k{place}").alias(name) for place, name in enumerate(key_names)), *values)
 
     text = f"group_by({', '.join(key_names)}).agg({', '.join(names)})"
-    query = Query(policy, ledger, Accounts((account_name(policy.table),)), [(plan, lambda: _read(plan, table))], text)
+    query = Query(policy, ledger, named_accounts(policy.table), [(plan, lambda: _read(plan, table))], text)
     return ProtectedQuery(query, finish, pl.Schema(schema), rows.files)
 
 
@@ -142,7 +142,7 @@ class _Inputs:
     def _add(self, release: Release, place: tuple[int, int]) -> int:
         ledger, account = release.ledger or self._ledger, account_name(self._policy.table)
         same_ledger = ledger is self._ledger or (ledger.path is not None and ledger.path == self._ledger.path)
-        if release.account not in (None, account) or not same_ledger:
+        if (release.accounts and release.accounts.always != (account,)) or not same_ledger:
             raise ArgumentError("A protected frame has its own table and ledger. Leave table= and ledger= out.")
         nodes = self._rows.expanded(release.value or row_wise(to_tree(pl.lit(True))), self._keys)
         if len(nodes) not in (1, place[1]):

@@ -15,7 +15,7 @@ from dpagg.core.summary import Summary
 from dpagg.errors import ArgumentError, DPError
 from dpagg.ledger.ledger import Bill, Ledger
 from dpagg.ledger.location import LedgerLike, find_ledger
-from dpagg.ledger.names import UNNAMED, Accounts, TableName, account_name
+from dpagg.ledger.names import UNNAMED, Accounts, TableName, named_accounts
 from dpagg.polars.late import guarded_late
 from dpagg.polars.rowwise import Node, as_nulls, row_wise
 from dpagg.polars.tree import to_tree
@@ -35,7 +35,7 @@ class Release:
 
     call: Call
     value: Node | None
-    account: str | None
+    accounts: Accounts | None
     ledger: Ledger | None
     token: str = field(default_factory=lambda: f"dpagg-{secrets.token_hex(16)}")
 
@@ -43,7 +43,7 @@ class Release:
         (groups,), aggregate = inputs, self.call.aggregate
         if isinstance(groups.dtype, pl.List):
             check_type(self.call, groups.dtype.inner)
-        bill = Bill(Accounts((self.account or UNNAMED,)), items([self.call]))
+        bill = Bill(self.accounts or Accounts((UNNAMED,)), items([self.call]))
         charge(find_ledger(self.ledger), bill)
         if self.value is None:
             summary = Summary.of_counts(groups.to_numpy().astype(np.int64))
@@ -73,8 +73,8 @@ def expression(call: Call, value: pl.Expr | None, table: TableName | None, ledge
     node = None if value is None else row_wise(as_nulls(to_tree(value)))
     if node is not None and not any(node.leaves()):
         raise ArgumentError("A dp aggregate needs a column, not a constant. To count rows, use dpagg.polars.len.")
-    account = None if table is None else account_name(table)
-    release = Release(call, node, account, None if ledger is None else find_ledger(ledger))
+    accounts = None if table is None else named_accounts(table)
+    release = Release(call, node, accounts, None if ledger is None else find_ledger(ledger))
     _RELEASES[release.token] = release
     groups = pl.len() if node is None else guarded_late(node, functools.partial(check_type, call)).implode()
     dtype = pl.Int64 if call.aggregate.counts else pl.Float64

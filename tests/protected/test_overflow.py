@@ -17,7 +17,7 @@ N = "dp_count(1, 1000)"  # exact, but for a chance of 1e-100
 def run(protect):
     table = protect(pl.DataFrame([ROW] * 50, schema=TYPES), private_keys=(100, 1e-9))
     if not hasattr(table, "rows"):
-        pytest.skip("test_polars_frame.py has the Polars expressions")
+        pytest.skip("Polars has no SQL")
     return lambda query: table.rows(table.protected.sql(query))
 
 
