@@ -16,6 +16,7 @@ CREATE TABLE events (
     query       TEXT,
     -- The account after this event, as JSON, so that a charge reads one row and not the whole history:
     -- {"budget": null or [measure, amount, delta], "spent": [epsilon or null, rho, delta], "releases": n, "unit": ...}
+    -- It may also have "labels", the relative names that the account has been used under. Without it, they are unknown.
     state       TEXT NOT NULL,
     -- CRC-32 of the columns from time to state, as an ASCII JSON array with a comma and a space between items.
     checksum    INTEGER NOT NULL

@@ -47,6 +47,7 @@ class Account:
     spent: Cost = field(default_factory=Cost)
     releases: int = 0
     unit: str | None = None  # the column that identifies a person; None protects rows
+    labels: frozenset[str] = frozenset()  # the names, spelt like relative paths, that it has been used under
 
     def with_budget(self, budget: Budget) -> "Account":
         if budget.measure == "epsilon" and self.spent.epsilon is None:

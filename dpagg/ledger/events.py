@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from dpagg.core.cost import Cost
 from dpagg.ledger.account import Account, Budget
+from dpagg.ledger.names import ANY_LABEL
 
 MAX_TEXT = 4000
 _COLUMNS = "time, account, kind, epsilon, rho, delta, unit, description, query, state, checksum"
@@ -47,6 +48,7 @@ def _append(db: sqlite3.Connection, after: Account, *fields: str | None) -> None
         "spent": _texts(spent.epsilon, spent.rho, spent.delta),
         "releases": after.releases,
         "unit": after.unit,
+        "labels": sorted(after.labels),
     }
     shortened = [text and text[:MAX_TEXT] for text in fields]
     row = [datetime.now(UTC).isoformat(), after.name, *shortened, json.dumps(state)]
@@ -59,7 +61,9 @@ def read_account(db: sqlite3.Connection, name: str) -> Account:
         cap, (epsilon, rho, delta) = state["budget"], state["spent"]
         spent = Cost(epsilon and Fraction(epsilon), Fraction(rho), Fraction(delta))
         budget = cap and Budget(cap[0], Fraction(cap[1]), Fraction(cap[2]))
-        return Account(name, budget, spent, state["releases"], state["unit"])
+        return Account(
+            name, budget, spent, state["releases"], state["unit"], frozenset(state.get("labels", [ANY_LABEL]))
+        )
     return Account(name)
 
 

@@ -63,7 +63,7 @@ class Ledger(Shown):
         accounts, budget = named_accounts(table), checked_budget(epsilon, rho, delta)
         with self._store.transaction(write=True) as db:
             for account in _adjustable(db, accounts):
-                _update(db, account, budget, account.unit or self._units.get(account.name))
+                _update(db, account, budget, account.unit or self._units.get(account.name), accounts)
 
     def balance(self, table: TableName) -> Balance:
         """A table's budget and what it has spent."""
@@ -103,7 +103,7 @@ class Ledger(Shown):
     def _declare(self, accounts: Accounts, unit: str | None, budget: Budget | None) -> None:
         """Record protect's budget, for the first account, and its unit, with each budget that has none yet.
 
-        Until an account's first release, giving the budget again may change its unit to another column.
+        Until an account's first release, its unit may be changed to another column.
         """
         if budget or unit:
             with self._store.transaction(write=True) as db:
@@ -113,10 +113,10 @@ class Ledger(Shown):
                             f"{account.name} already has the budget {account.budget}, not {budget}. Leave epsilon and "
                             "delta out, or change the budget with ledger.set_budget."
                         )
-                    _update(db, account, budget, unit or account.unit)
+                    _update(db, account, budget, unit or account.unit, accounts)
                 for name in accounts.always if unit else ():
                     account = events.read_account(db, name)
-                    _update(db, account, account.budget, account.unit or unit)
+                    _update(db, account, account.budget, unit, accounts)
         self._units.update(dict.fromkeys(accounts.always, unit))
 
     def _charge(self, bill: Bill, *, dry_run: bool = False) -> list[str]:
@@ -142,6 +142,7 @@ class Ledger(Shown):
             for account in (account for account in accounts if account.name in paying):
                 if not (account.releases or account.unit or bill.is_protected):
                     account = replace(account, unit=self._units.get(account.name))
+                account = pools.labelled(account, bill.accounts.labels)
                 account.after(total, bill.unit)
                 for cost, what in () if dry_run else bill.items:
                     account = account.after(cost, bill.unit)
@@ -163,11 +164,11 @@ def _adjustable(db: sqlite3.Connection, accounts: Accounts) -> list[Account]:
     return [events.read_account(db, accounts.always[0])]
 
 
-def _update(db: sqlite3.Connection, account: Account, budget: Budget | None, unit: str | None) -> None:
+def _update(db: sqlite3.Connection, account: Account, budget: Budget | None, unit: str | None, named: Accounts) -> None:
     """An account that has made a release keeps its unit."""
     unit = account.unit if account.releases else unit
     if budget and (budget, unit) != (account.budget, account.unit):
-        events.append_budget(db, replace(account.with_budget(budget), unit=unit), budget)
+        events.append_budget(db, replace(pools.labelled(account, named.labels).with_budget(budget), unit=unit), budget)
 
 
 def _foremost(balances: dict[str, Balance]) -> list[tuple[str, Balance]]:

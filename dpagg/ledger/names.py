@@ -9,6 +9,7 @@ from pathlib import PurePath
 from dpagg.errors import ArgumentError
 
 UNNAMED = "unnamed"
+ANY_LABEL = "*"  # for an account whose labels were not recorded
 
 _DATA_FILE = re.compile(r"\.(csv|tsv|txt|parquet|pq|json|jsonl|ndjson)(\.gz|\.zst)?$", re.IGNORECASE)
 _PART = r'"(?:[^"]|"")+"|[^."]+'
@@ -23,9 +24,6 @@ class Label:
     own: str
     ending: str
     as_table: str | None  # where no file has this name
-
-    def covers(self, account: str) -> bool:
-        return account == self.as_table or (os.path.isabs(account) and account.endswith(self.ending))
 
 
 @dataclass(frozen=True)

@@ -132,3 +132,28 @@ def test_a_refusal_shows_the_shortfall(ledger):
         in_array(ledger, "t", 1 / 11)
     with pytest.raises(dpagg.BudgetExceededError, match=r"short by 1e-17\. Lower eps"):
         in_array(ledger, "t", 1 / 11)
+
+
+def test_a_name_does_not_reach_another_name_that_ends_with_it(ledger, go):
+    go("a")
+    in_frame(ledger, "old/people.csv", 1)
+    in_frame(ledger, "people.csv", 1)
+    ledger.set_budget("people.csv", epsilon=10)
+    assert (ledger.balance("old/people.csv").budget, ledger.balance("people.csv").remaining) == (1, 9)
+
+
+def test_a_name_that_is_a_link_in_one_folder_has_one_budget(ledger, go):
+    go("a")
+    Path("real.csv").touch()
+    Path("people.csv").symlink_to("real.csv")
+    in_frame(ledger, "people.csv", 1)
+    go("b")
+    with pytest.raises(dpagg.BudgetExceededError):
+        in_frame(ledger, "people.csv", 1)
+
+
+def test_a_wrong_unit_can_be_corrected_before_the_first_release(ledger):
+    ledger.set_budget("t", rho=1)
+    dpagg.protect(FRAME, "t", ledger=ledger, unit="x")
+    dpagg.protect(FRAME, "t", ledger=ledger, unit="id").select(dpagg.polars.len(1)).collect()
+    assert ledger.history("t")[-1].unit == "id"
