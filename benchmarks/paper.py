@@ -16,14 +16,14 @@ from matplotlib.figure import Figure
 
 from dpagg import ArgumentError
 from dpagg.core import sensitivity
-from dpagg.core.accumulator import summarise
 from dpagg.core.aggregates import Call
 from dpagg.core.grid import Grid
 from dpagg.core.noise import NOISES, arsinh_normal, calibrate, uniform_lognormal
+from dpagg.core.summaries.tails_builder import TailsScheme
 
 SETTINGS = [(201, 1), (501, 1), (1001, 1), (5001, 1), (5001, 0.2)]
 A, B, DELTA = -50, 1050, Fraction(1, 10**6)
-GRID = Grid.between(A, B)
+GRID = Grid.of(A, B)
 
 
 def polyplace_variance(noise):
@@ -99,7 +99,7 @@ def excess_curves(n, eps, rows, trims):
     for m in trims:
         print(f"\rn = {n}, eps = {eps}: trim {m} of {trims[-1]}   ", end="", file=sys.stderr, flush=True)
         trimming = n * np.mean((trimmed_means(rows, m) - rows.mean(axis=1)) ** 2)
-        summary = summarise(GRID, m + 1, few.ravel(), np.full(len(few), n))
+        summary = TailsScheme(GRID, m + 1).of_runs(few.ravel(), np.full(len(few), n))
         bounds = [sensitivity.trimmed_mean(summary, GRID.width, m, t, replace=True).bound for t in smoothings]
         squares = np.mean(np.square(bounds), axis=1) * GRID.step**2
         for name, variance in variances.items():
@@ -112,8 +112,8 @@ def excess_curves(n, eps, rows, trims):
 def default_excess(n, eps, rows, rng):
     """From real releases, with a private count."""
     aggregate = Call.of("trimmed_mean", eps=eps, a=A, b=B).aggregate
-    summary = summarise(GRID, aggregate.depth, rows.ravel(), np.full(len(rows), n))
-    errors = [aggregate.release(summary, rng.bytes) - rows.mean(axis=1) for _ in range(3)]
+    summary = aggregate.scheme.of_runs(rows.ravel(), np.full(len(rows), n))
+    errors = [aggregate.measure(summary, rng.bytes).values - rows.mean(axis=1) for _ in range(3)]
     return n * np.mean(np.square(errors)), aggregate.trim
 
 

@@ -5,15 +5,15 @@ from typing import Any, Literal, cast
 import numpy as np
 
 from dpagg.core import replacement
-from dpagg.core.accumulator import summarise
 from dpagg.core.aggregates import Call
 from dpagg.core.aggregates.trimmed_mean import TrimmedMean
-from dpagg.core.sampling import SYSTEM, Source
+from dpagg.core.exact.sampling import SYSTEM, Source
 from dpagg.errors import ArgumentError
 from dpagg.ledger.ledger import Bill
 from dpagg.ledger.location import LedgerLike, find_ledger
 from dpagg.ledger.names import TableName, named_accounts
 from dpagg.notebook.preview import Preview
+from dpagg.query.answers import answers
 from dpagg.query.billing import items
 from dpagg.query.inputs import read_array
 
@@ -56,35 +56,41 @@ def trimmed_mean(
             "neighbours='replace' cannot be combined with ledger=, whose promise covers adding or removing a row."
         )
     aggregate = cast(TrimmedMean, call.aggregate)
-    return replacement.release(aggregate, read_array(x, aggregate), truncate == "output", random_source(rng))
+    return replacement.release(aggregate, read_array(x, call.function), truncate == "output", random_source(rng))
 
 
 def mean(
     x: object,
     eps: float,
-    a: float,
-    b: float,
+    a: float | None = None,
+    b: float | None = None,
     *,
+    keep_outliers: bool = False,
     rng: Seed | None = None,
     ledger: LedgerLike | None = None,
     table: TableName | None = None,
 ) -> float:
-    """The private mean of x, clamped to [a, b]. The options are those of trimmed_mean."""
-    return float(_release(Call.of("mean", eps=eps, a=a, b=b), x, rng, ledger, table))
+    """The private mean of x. Bounds are optional, and clamp the values. Without them, too few values give NaN.
+
+    `keep_outliers` counts every value within the bounds, however few are that large, and its noise grows with them.
+    The other options are those of trimmed_mean.
+    """
+    return float(_release(Call.of("mean", eps=eps, a=a, b=b, keep_outliers=keep_outliers), x, rng, ledger, table))
 
 
 def sum(
     x: object,
     eps: float,
-    a: float,
-    b: float,
+    a: float | None = None,
+    b: float | None = None,
     *,
+    keep_outliers: bool = False,
     rng: Seed | None = None,
     ledger: LedgerLike | None = None,
     table: TableName | None = None,
 ) -> float:
-    """The private sum of x, each value clamped to [a, b]. The options are those of trimmed_mean."""
-    return float(_release(Call.of("sum", eps=eps, a=a, b=b), x, rng, ledger, table))
+    """The private sum of x. The options are those of mean."""
+    return float(_release(Call.of("sum", eps=eps, a=a, b=b, keep_outliers=keep_outliers), x, rng, ledger, table))
 
 
 def count(
@@ -94,13 +100,13 @@ def count(
     return int(_release(Call.of("count", eps=eps), x, rng, ledger, table))
 
 
-def preview(values: object, eps: float, a: float, b: float) -> Preview:
+def preview(values: object, eps: float, a: float | None = None, b: float | None = None) -> Preview:
     """Try both means on made-up or public values that resemble one group. It is free, and it is not private."""
     if type(values).__module__.startswith("dpagg."):
         raise ArgumentError(
             "preview shows exact errors, so it takes no protected table. Give it made-up or public values."
         )
-    return Preview(read_array(values, Call.of("mean", eps=eps, a=a, b=b).aggregate), eps, a, b)
+    return Preview(read_array(values, Call.of("mean", eps=eps, a=a, b=b).function), eps, a, b)
 
 
 def _release(call: Call, x: object, rng: Seed | None, ledger: LedgerLike | None, table: TableName | None) -> Any:
@@ -109,10 +115,10 @@ def _release(call: Call, x: object, rng: Seed | None, ledger: LedgerLike | None,
         raise ArgumentError("To charge a budget, give both ledger= and table=.")
     if ledger is not None and rng is not None:
         raise ArgumentError("rng= cannot be combined with ledger=: noise that can be replayed is not private.")
-    values = read_array(x, aggregate)
+    values = read_array(x, call.function)
     if table is not None:
         find_ledger(ledger)._charge(Bill(named_accounts(table), items([call])))
-    return aggregate.release(summarise(aggregate.grid, aggregate.depth, values), source)[0]
+    return answers(aggregate, aggregate.scheme.of_runs(values), source)[0]
 
 
 def random_source(rng: Seed | None) -> Source:

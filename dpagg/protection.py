@@ -27,7 +27,7 @@ def protect(
     public_keys: Mapping[str, Iterable[object]] | None = None,
     private_keys: tuple[Amount, Amount] | None = None,
     unit: str | None = None,
-    max_groups: int = 1,
+    max_groups: int | None = None,
     public_tables: Iterable[str] = (),
 ) -> Any:
     """Wrap a table so that the whole result of each query is private: its values, its groups and their order.

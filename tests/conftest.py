@@ -36,14 +36,14 @@ def con(ledger):
 
 @pytest.fixture
 def draws(monkeypatch):
-    """How many groups each call of the core released."""
-    sizes, release = [], Aggregate.release
+    """How many groups each call of the core measured."""
+    sizes, measure = [], Aggregate.measure
 
     def counted(self, summary, *rest):
         sizes.append(len(summary))
-        return release(self, summary, *rest)
+        return measure(self, summary, *rest)
 
-    monkeypatch.setattr(Aggregate, "release", counted)
+    monkeypatch.setattr(Aggregate, "measure", counted)
     return sizes
 
 

@@ -6,24 +6,32 @@ from fractions import Fraction
 
 import numpy as np
 
-from dpagg.core.summary import Summary
+from dpagg.core.aggregates import Call
+from dpagg.core.summaries.tails import Tails
+from dpagg.query.answers import answers
 
 
-def summary_of(groups, depth, anchor=0):
+def summary_of(groups, depth):
     """By sorting. `groups` holds one list of cells for each group."""
     groups = [sorted(map(int, cells)) for cells in groups]
     ends = [cells if len(cells) <= 2 * depth else cells[:depth] + cells[len(cells) - depth :] for cells in groups]
-    return Summary(
+    return Tails(
         depth,
         np.array([len(cells) for cells in groups], np.int64),
         np.array([sum(cells) for cells in groups], object),
-        np.array([cells.count(anchor) for cells in groups], np.int64),
         np.array([cell for cells in ends for cell in cells], np.int64),
     )
 
 
 def as_lists(summary):
-    return [column.tolist() for column in (summary.count, summary.total, summary.at_anchor, summary.ends)]
+    return [column.tolist() for column in summary.pack()]
+
+
+def releases(name, x, *bounds, eps=1, draws=400, **options):
+    """Many independent, seeded releases of one group."""
+    aggregate = Call.of(name, eps=eps, **dict(zip("ab", bounds, strict=False)), **options).aggregate
+    summary = aggregate.scheme.of_runs(np.array(x, float)).take(np.zeros(draws, int))
+    return answers(aggregate, summary, np.random.default_rng(0).bytes)
 
 
 def exact_values(statistic):

@@ -12,6 +12,7 @@ EPS, RUNS, EVENTS = 2, 50_000, 200
 RISK = 1e-8 / (8 * EVENTS)
 
 # (the call, the rows that both data sets have, the row that only one has, the overspending that it catches)
+# Without the last, the measured loss must itself come close to eps.
 CASES = {
     "trimmed: constant data": ("dp_trimmed_mean(x, {}, 0, 100, trim := 0)", [50] * 20, 100, 2),
     "trimmed: the trim's edge": ("dp_trimmed_mean(x, {}, 0, 100, trim := 2)", [0] * 2 + [100] * 3, 0, 2),
@@ -19,16 +20,14 @@ CASES = {
     "trimmed: no rows against one": ("dp_trimmed_mean(x, {}, 0, 100, trim := 0)", [], 100, 4),
     "trimmed: only the scale moves": ("dp_trimmed_mean(x, {}, 0, 100, trim := 4)", [50] * 24, 100, 4),
     "count": ("dp_count(x, {})", [1] * 5, 1, 2),
-    "sum: one row against two": ("dp_sum(x, {}, 0, 100)", [100], 100, 2.5),
-    "sum: an outlier": ("dp_sum(x, {}, 0, 100)", [1] * 12, 100, 2.5),
-    "mean: one row against two": ("dp_mean(x, {}, 0, 100)", [100], 0, 4),
-    "mean: zeros": ("dp_mean(x, {}, 0, 100)", [0] * 8, 100, 4),
-}
-# The steps of a sum or a mean do not all reach their worst on one pair. On these, the new row pushes two steps
-# the same way, and five times the runs catch twice the spending, with about ten standard errors to spare.
-CLOSE_CASES = {
-    "sum: the interval and the total": ("dp_sum(x, {}, 0, 100)", [1] * 2, 100),
-    "mean: the count and the total": ("dp_mean(x, {}, -100, 100)", [-30] * 2, 100),
+    "sum: one more at the top": ("dp_sum(x, {}, 0, 100)", [100] * 9, 100, 1.45),
+    "sum: one between two rungs": ("dp_sum(x, {}, 0, 100)", [75] * 20, 75, 1.6),
+    "sum: an outlier": ("dp_sum(x, {}, 0, 100)", [50] * 12, 100, 2),
+    "sum: no bounds": ("dp_sum(x, {})", [64] * 30, 64, 1.45),
+    "sum: outliers kept": ("dp_sum(x, {}, -100, 9, keep_outliers := true)", [1], -100, 1.45),
+    "mean: zeros": ("dp_mean(x, {}, 0, 100)", [0] * 60 + [100] * 9, 100, 1.45),
+    "mean: whether it is NULL": ("coalesce(dp_mean(x, {}) * 0, 1)", [64] * 12, 64, None),
+    "mean: outliers kept": ("dp_mean(x, {}, 0, 100, keep_outliers := true)", [0] * 50, 100, 1.45),
 }
 
 
@@ -52,12 +51,6 @@ def loss_is_at_least(con, call, rows, extra, runs=RUNS):
 @pytest.mark.parametrize("case", CASES)
 def test_the_measured_loss_stays_under_eps_and_overspending_is_caught(con, case):
     call, rows, extra, factor = CASES[case]
-    assert loss_is_at_least(con, call.format(EPS), rows, extra) <= EPS
-    assert loss_is_at_least(con, call.format(EPS * factor), rows, extra) > EPS
-
-
-@pytest.mark.parametrize("case", CLOSE_CASES)
-def test_twice_the_spending_is_caught_in_a_sum_and_a_mean(con, case):
-    call, rows, extra = CLOSE_CASES[case]
-    assert loss_is_at_least(con, call.format(EPS), rows, extra, 5 * RUNS) <= EPS
-    assert loss_is_at_least(con, call.format(2 * EPS), rows, extra, 5 * RUNS) > EPS
+    loss = loss_is_at_least(con, call.format(EPS), rows, extra)
+    assert loss <= EPS
+    assert loss_is_at_least(con, call.format(EPS * factor), rows, extra) > EPS if factor else loss > EPS / 1.45

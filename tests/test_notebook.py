@@ -64,9 +64,14 @@ def test_the_preview_prefers_the_trimmed_mean_far_from_zero():
     assert "Use dp_trimmed_mean" in repr(dpagg.preview(RNG.normal(2000, 10, 1000), 1, 0, 1e4))
 
 
-@pytest.mark.parametrize("n", [1, 5, 20, 100])
+@pytest.mark.parametrize("n", [1, 5, 20])
 def test_the_preview_warns_on_small_groups(n):
     assert "noise dominates" in repr(dpagg.preview(RNG.normal(50, 10, n), 1, 0, 1000))
+
+
+def test_the_preview_works_without_bounds():
+    assert set(dpagg.preview(RNG.normal(50, 10, 500), 1).rmse) == {"mean"}
+    assert "100% of releases are NULL" in repr(dpagg.preview([1, 2, 3], 1))
 
 
 def test_the_preview_warns_of_clamping():

@@ -2,8 +2,11 @@
 
 import math
 import numbers
+import warnings
 from decimal import Decimal
 from fractions import Fraction
+
+import numpy as np
 
 from dpagg.errors import ArgumentError
 
@@ -61,3 +64,43 @@ def tail(size: int, fix: str) -> int:
             f"fewer than {MAX_TAIL:,}. {fix}"
         )
     return size
+
+
+def bounds(a: object, b: object) -> tuple[float, float]:
+    low, high = real("The lower bound a", a), real("The upper bound b", b)
+    if not low < high:
+        raise ArgumentError(f"The bounds must have a < b, but a is {low:g} and b is {high:g}.")
+    if math.isinf(high - low):
+        raise ArgumentError(f"The bounds {low:g} and {high:g} are too far apart: b - a must be finite.")
+    _warn_if_coarse(low, high)
+    return low, high
+
+
+def optional_bounds(a: object, b: object) -> tuple[float, float] | None:
+    if (a is None) != (b is None):
+        raise ArgumentError(
+            f"The bounds come as a pair, so {'a' if a is None else 'b'} must be a number too. Give both, or neither."
+        )
+    return None if a is None else bounds(a, b)
+
+
+def outliers_kept(flag: object, given: tuple[float, float] | None) -> tuple[float, float] | None:
+    """The bounds, if keep_outliers is set. SQL gives it as text."""
+    if not (isinstance(flag, bool | np.bool_) or flag in ("true", "false")):
+        raise ArgumentError(f"keep_outliers must be true or false, not {flag}.")
+    if flag not in (True, "true"):
+        return None
+    if given is None:
+        raise ArgumentError("keep_outliers needs the bounds a and b, since its noise grows with them. Give tight ones.")
+    return given
+
+
+def _warn_if_coarse(low: float, high: float) -> None:
+    """When the grid cannot hold even whole numbers. The warning depends on the bounds alone, never on the data."""
+    smallest = (high - low) / 1e9  # about a thousand cells
+    if high - low >= 2**40 and max(low, -high) < smallest:
+        warnings.warn(
+            f"The bounds {low:g} and {high:g} are so far apart that values under about {smallest:.0e} are lost in "
+            "rounding. If yours may be that small, narrow the bounds. If not, you can ignore this.",
+            stacklevel=1,
+        )

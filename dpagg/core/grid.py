@@ -5,17 +5,16 @@ property (Casacuberta et al. 2022).
 """
 
 import math
-import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpagg.core import arguments
-from dpagg.errors import ArgumentError
-
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
+# Exact integers: int64 where that leaves room for a few more additions, and Python's own otherwise.
+Exact = NDArray[Any]
 
 BITS = 40
 
@@ -32,23 +31,13 @@ class Grid:
     width: int
 
     @staticmethod
-    def between(a: object, b: object) -> "Grid":
-        low, high = arguments.real("The lower bound a", a), arguments.real("The upper bound b", b)
-        if not low < high:
-            raise ArgumentError(f"The bounds must have a < b, but a is {low:g} and b is {high:g}.")
-        if math.isinf(high - low):
-            raise ArgumentError(f"The bounds {low:g} and {high:g} are too far apart: b - a must be finite.")
-        _warn_if_coarse(low, high)
+    def of(low: float, high: float) -> "Grid":
+        """For bounds that have been checked."""
         # No finer than the doubles near the bounds, so that every cell is itself a double.
         step = max(math.ldexp(1, math.frexp(high - low)[1] - BITS), math.ulp(max(-low, high)))
         # Snapped inward, in exact arithmetic: low / step can underflow.
         first, last = -int(-low // step), int(high // step)
         return Grid(step, first, last - first)
-
-    @property
-    def anchor(self) -> int:
-        """The cell nearest to zero."""
-        return min(max(-self.first, 0), self.width)
 
     def cells(self, values: Floats) -> Ints:
         """Clamp each value, which must not be NaN, and round it to a cell."""
@@ -65,14 +54,3 @@ class Grid:
 
     def values(self, cells: Ints) -> Floats:
         return (cells + self.first).astype(np.float64) * self.step
-
-
-def _warn_if_coarse(low: float, high: float) -> None:
-    """When the grid cannot hold even whole numbers. The warning depends on the bounds alone, never on the data."""
-    smallest = (high - low) / 1e9  # about a thousand cells
-    if high - low >= 2**BITS and max(low, -high) < smallest:
-        warnings.warn(
-            f"The bounds {low:g} and {high:g} are so far apart that values under about {smallest:.0e} are lost in "
-            "rounding. If yours may be that small, narrow the bounds. If not, you can ignore this.",
-            stacklevel=1,
-        )

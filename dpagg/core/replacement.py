@@ -3,10 +3,9 @@
 import numpy as np
 
 from dpagg.core import sensitivity
-from dpagg.core.accumulator import summarise
 from dpagg.core.aggregates.trimmed_mean import TrimmedMean
+from dpagg.core.exact.sampling import Source
 from dpagg.core.grid import Floats, Grid, Ints
-from dpagg.core.sampling import Source
 from dpagg.core.sensitivity import Statistic
 from dpagg.errors import ArgumentError
 
@@ -15,7 +14,7 @@ FAR = 2.0**900  # in cells: where an unclamped value stops, so that infinities h
 
 def release(aggregate: TrimmedMean, values: Floats, truncate_output: bool, source: Source) -> float:
     """Has the aggregate's guarantee for replacing one value by another. The number of values is not hidden."""
-    grid, m, noise = aggregate.grid, aggregate.trim, aggregate.noise
+    grid, m, noise = aggregate.scheme.grid, aggregate.trim, aggregate.noise
     values = values[~np.isnan(values)]
     if len(values) <= 2 * m:
         raise ArgumentError(f"With neighbours='replace', x needs more than 2 * trim = {2 * m} values. Lower trim.")
@@ -23,7 +22,7 @@ def release(aggregate: TrimmedMean, values: Floats, truncate_output: bool, sourc
         if truncate_output:
             statistic = truncated_output(grid, values, m, noise.t)
         else:
-            statistic = sensitivity.trimmed_mean(summarise(grid, m + 1, values), grid.width, m, noise.t, replace=True)
+            statistic = sensitivity.trimmed_mean(aggregate.scheme.of_runs(values), grid.width, m, noise.t, replace=True)
     return float(grid.values(noise.add(statistic, source, grid.width))[0])
 
 

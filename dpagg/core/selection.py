@@ -7,10 +7,10 @@ from fractions import Fraction
 import numpy as np
 
 from dpagg.core.cost import Cost
+from dpagg.core.exact.sampling import SYSTEM, Source
 from dpagg.core.grid import Ints
 from dpagg.core.noise.base import rounded_down
 from dpagg.core.noise.discrete import discrete_laplace
-from dpagg.core.sampling import SYSTEM, Source
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dpagg.core.grid import Floats, Ints
-from dpagg.core.summary import Exact, Summary
+from dpagg.core.grid import Exact, Floats, Ints
+from dpagg.core.summaries.tails import Tails
 
 # A bound is computed to a relative error under 2**-44, since a term with t k > 100 is below the floor.
 # Decaying this much more slowly than t, and padding by as much, keeps both properties true of the doubles.
@@ -36,7 +36,7 @@ def padded(bound: Floats) -> Floats:
     return np.maximum(bound * (1 + SLACK), 1.0)
 
 
-def trimmed_mean(summary: Summary, width: int, m: int, t: float, *, replace: bool = False) -> Statistic:
+def trimmed_mean(summary: Tails, width: int, m: int, t: float, *, replace: bool = False) -> Statistic:
     """Cut m rows from each end, or take the lower median of a small group. Needs tails of m + 1.
 
     The bound is t-smooth for adding or removing a row. With N rows kept, U[j] the j-th value above the

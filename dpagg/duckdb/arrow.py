@@ -19,4 +19,8 @@ def plain(column: Any) -> Any:
 
 
 def plain_table(rows: Any) -> Any:
-    return pa.table([plain(column) for column in rows.columns], names=rows.column_names)
+    """Of a table or a batch."""
+    for place, column in enumerate(rows.columns):
+        if (changed := plain(column)) is not column:
+            rows = rows.set_column(place, rows.schema.names[place], changed)
+    return rows

@@ -119,7 +119,7 @@ class Functions:
             for column in list(holder.find_all(exp.Column)):
                 if not column.table and fold(column.name) in values:
                     column.replace(exp.paren(values[fold(column.name)]))
-            written += holder.expressions if len(given) <= len(parameters) else []
+            written += [holder.expressions[0].pop()] if len(given) <= len(parameters) else []
         return written
 
     @cached_property

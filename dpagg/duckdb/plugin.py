@@ -8,7 +8,7 @@ from typing import Any
 
 import duckdb
 
-from dpagg.core.aggregates import AGGREGATES
+from dpagg.core.aggregates import FUNCTIONS
 from dpagg.duckdb import files
 from dpagg.duckdb.assumptions import check_engine
 from dpagg.duckdb.connections import turn
@@ -117,10 +117,10 @@ def _create(con: Any, name: str, function: Callable[..., Any], takes: list[str],
 
 def _macros(token: str) -> str:
     script = [sql_file("ticket", token=token, catalog=sql_file("catalog")), sql_file("views", token=token)]
-    for name, kind in AGGREGATES.items():
-        signature = ", ".join([*kind.parameters, *(f"{option} := NULL" for option in kind.options)])
+    for name, kind in FUNCTIONS.items():
+        signature = ", ".join(each if each in kind.required else f"{each} := NULL" for each in kind.parameters)
         # As text, a decimal keeps the digits that were typed.
-        texts = ", ".join(f"CAST({argument} AS VARCHAR)" for argument in (*kind.parameters, *kind.options))
+        texts = ", ".join(f"CAST({argument} AS VARCHAR)" for argument in kind.parameters)
         script.append(sql_file("count" if kind.counts else "aggregate", name=name))
         script.append(sql_file("dispatch", name=name, signature=signature, arguments=f"[{texts}]"))
     return "\n".join(script)

@@ -65,6 +65,12 @@ class DuckDBEngine:
         relation = _bound(self._con, query)
         return [_column(name, kind) for name, kind in zip(relation.columns, relation.types, strict=True)]
 
+    def name_of(self, item: exp.Expr) -> str:
+        try:
+            return duckdb.SQLExpression(render(item, "duckdb")).get_name()
+        except duckdb.Error:  # which binding the query will report
+            return render(item, "duckdb")
+
     def arrow_schema(self, query: exp.Expr) -> Any:
         return plain_table(self._con.sql(f"FROM ({render(query, 'duckdb')}) LIMIT 0").to_arrow_table()).schema
 
@@ -97,7 +103,8 @@ class DuckDBEngine:
         return plain_table(self._con.sql(render(query, "duckdb")).to_arrow_table())
 
     def summarise(self, plan: Plan, rows: exp.Expr) -> Summaries:
-        with failures.naming_causes(), self._con.sql(render(rows, "duckdb")).to_arrow_reader(BATCH_ROWS) as batches:
+        text = render(rows, "duckdb") if plan.unit_kind is None else f"FROM ({render(rows, 'duckdb')}) ORDER BY u ASC"
+        with failures.naming_causes(), self._con.sql(text).to_arrow_reader(BATCH_ROWS) as batches:
             return summarise_rows(plan, map(plain_table, batches))
 
     def finish(self, query: exp.Expr, tables: Mapping[str, Any], *, bind_only: bool) -> duckdb.DuckDBPyRelation:

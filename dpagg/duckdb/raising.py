@@ -31,7 +31,7 @@ Complaint = Callable[[str], str | None]  # the error that a constant expression 
 
 
 def check_cannot_raise(expression: exp.Expr, types_of: TypesOf, bodies: Bodies, complaint: Complaint) -> None:
-    for node in expression.walk():
+    for node in list(expression.walk()):
         for problem in _problems(node, types_of, complaint):
             raise UnsupportedQueryError(
                 f"{excerpt(node)} can raise an error that DuckDB cannot turn into NULL. {problem}"
@@ -39,7 +39,10 @@ def check_cannot_raise(expression: exp.Expr, types_of: TypesOf, bodies: Bodies, 
         for body in bodies(node):
             if any(map(_reads_zone, body.walk())):
                 raise UnsupportedQueryError(f"The macro {node.name} raises on an unknown time zone. Use try_strptime.")
-            check_cannot_raise(body, lambda nodes, at=node: types_of(nodes, at), bodies, complaint)  # type: ignore[misc]
+            call = node.parent if isinstance(node.parent, exp.Dot) and node.arg_key == "expression" else node
+            call.replace(body)  # for a moment, so that its names mean what they would there
+            check_cannot_raise(body, types_of, bodies, complaint)
+            body.replace(call)
 
 
 def with_lenient_zones(expression: exp.Expr) -> None:
@@ -58,14 +61,14 @@ def _problems(node: exp.Expr, types_of: TypesOf, complaint: Complaint) -> Iterat
     if re.fullmatch(REFUSED, name):
         yield "Compute it in a table first."
     if isinstance(node, exp.Cast) and re.search(r"\b(BIGNUM|BIT)\b", node.to.sql("duckdb")):
-        (source,) = types_of([node.this], node)
+        (source,) = types_of([node.this])
         if source is None or "JSON" in source.type:
             yield "Cast it to VARCHAR first."
     modes = next((places for names, places in MODES.items() if re.fullmatch(names, name)), None)
     if modes is None:
         return
     texts = []
-    for place, (argument, column) in enumerate(zip(given, types_of(given, node), strict=True)):
+    for place, (argument, column) in enumerate(zip(given, types_of(given), strict=True)):
         if is_constant(argument):
             texts.append(render(argument, "duckdb"))
         elif column is None:

@@ -8,18 +8,18 @@ from typing import Any
 
 import duckdb
 import numpy as np
-from numpy.typing import NDArray
 
-from dpagg.core.aggregates import AGGREGATES, Call
+from dpagg.core.aggregates import FUNCTIONS, Call
 from dpagg.core.grid import Floats
-from dpagg.core.summary import Summary
+from dpagg.core.summaries.base import Summary
 from dpagg.duckdb.catalog import DuckDBCatalog
 from dpagg.duckdb.functions import NOT_YET, Ask
 from dpagg.errors import DPError, UnsupportedQueryError
 from dpagg.ledger.ledger import Bill, Ledger
 from dpagg.ledger.location import warn_of_unused
+from dpagg.query.answers import answers
 from dpagg.query.billing import charge, items
-from dpagg.query.columns import not_numeric
+from dpagg.query.columns import not_numeric, result_column
 from dpagg.query.sql.calls import from_text
 from dpagg.query.sql.statement import Statement, check_statement
 
@@ -34,14 +34,14 @@ class Ticket:
         self._lock = threading.Lock()
         self._drawn: set[int] = set()
 
-    def release(self, summary: Summary, tags: Floats) -> NDArray[Any]:
+    def release(self, summary: Summary, tags: Floats) -> Any:
         """`tags` holds a random number in [0, 1) for each group.
 
         The checker refuses every shape known to evaluate a group twice, and this is a net for others. After
         the first WATCHED groups it watches a sample, which is faster and keeps chance matches rare.
         """
         with self._lock:  # also, threads that take turns here finish sooner than threads that fight for the GIL
-            marks = tags.view(np.int64) ^ summary.count ^ (summary.total & (2**54 - 1)).astype(np.int64) << 8
+            marks = tags.view(np.int64) ^ summary.digest()
             watched = (marks if len(self._drawn) < WATCHED else marks[tags < 1 / 64]).tolist()
             expected = len(self._drawn) + len(watched)
             self._drawn.update(watched)
@@ -50,7 +50,7 @@ class Ticket:
                     "DuckDB asked twice for one group's noise, which was paid for once. Save the dp_ query's "
                     "result with CREATE TABLE AS, and do the rest in a second statement."
                 )
-            return self.call.aggregate.release(summary)
+            return result_column(self.call, answers(self.call.aggregate, summary))
 
 
 @dataclass
@@ -95,12 +95,12 @@ class Desk:
             return self._execution.questions
 
     def issue(self, number: int, name: str, is_numeric: bool, texts: list[str | None], found: list[str]) -> int:
-        snapshot, *answers = found
-        kind = AGGREGATES[name]
+        snapshot, *said = found
+        kind = FUNCTIONS[name]
         with self._lock:
             execution = self._current(number)
             if execution.statement is None:
-                known = dict(zip(execution.questions, answers, strict=True))
+                known = dict(zip(execution.questions, said, strict=True))
                 statement = self._check(execution.query, snapshot, known.__getitem__)
                 for warning in statement.warnings:
                     warnings.warn(warning, stacklevel=1)
@@ -109,7 +109,7 @@ class Desk:
                 execution.statement = statement
             if not is_numeric:
                 raise not_numeric(name, "text, a date, a VARIANT or a nested type", "duckdb")
-            given = zip((*kind.parameters, *kind.options), map(from_text, texts), strict=True)
+            given = zip(kind.parameters, map(from_text, texts), strict=True)
             execution.tickets.append(Ticket(Call.of(name, **dict(given))))
             if len(execution.tickets) >= execution.statement.sites:
                 self._pay(execution)

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dpagg.core.aggregates.base import Aggregate
-from dpagg.core.summary import Summary
+from dpagg.core.aggregates import Call
+from dpagg.core.summaries.base import Summary
+from dpagg.core.summaries.tails import Tails
 from dpagg.duckdb.tickets import Desk
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.columns import summarise_lists
@@ -48,20 +49,20 @@ def _issue(token: Any, number: Any, name: Any, is_numeric: Any, given: Any, cata
 
 
 def _release(values: Any, tags: Any, ticket: Any) -> Any:
-    return _redeem(ticket, tags, lambda aggregate: summarise_lists(aggregate, values))
+    return _redeem(ticket, tags, lambda call: summarise_lists(call, values))
 
 
 def _release_count(count: Any, tags: Any, ticket: Any) -> Any:
-    return _redeem(ticket, tags, lambda _: Summary.of_counts(np.asarray(count)))
+    return _redeem(ticket, tags, lambda _: Tails.of_counts(np.asarray(count)))
 
 
-def _redeem(ticket: Any, tags: Any, summarise: Callable[[Aggregate], Summary]) -> Any:
+def _redeem(ticket: Any, tags: Any, summarise: Callable[[Call], Summary]) -> Any:
     tickets = ticket.unique().to_pylist()
     if len(tickets) != 1 or not re.fullmatch(r"\w+ \d+ \d+", tickets[0] or ""):
         raise UnsupportedQueryError("This is not a ticket from the running query. Call the dp_ functions.")
     token, number, index = tickets[0].split()
     paid = _desk(token).redeem(int(number), int(index))
-    return pa.array(paid.release(summarise(paid.call.aggregate), np.nan_to_num(np.asarray(tags))))
+    return paid.release(summarise(paid.call), np.nan_to_num(np.asarray(tags)))
 
 
 def _balances(token: Any) -> Any:

@@ -103,7 +103,8 @@ def aggregate(rows: Rows, keys: list[Column], aggs: list[pl.Expr], policy: Polic
 
 
 def _read(plan: Plan, table: pl.LazyFrame) -> Summaries:
-    with closing(batches(table, BATCH_ROWS)) as stream:
+    by_person = plan.unit_kind is not None
+    with closing(batches(table.sort("u") if by_person else table, BATCH_ROWS, in_order=by_person)) as stream:
         return summarise_rows(plan, stream)
 
 

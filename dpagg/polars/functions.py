@@ -41,27 +41,32 @@ def trimmed_mean(
 def mean(
     x: str | pl.Expr,
     eps: float,
-    a: float,
-    b: float,
+    a: float | None = None,
+    b: float | None = None,
     *,
+    keep_outliers: bool = False,
     table: TableName | None = None,
     ledger: LedgerLike | None = None,
 ) -> pl.Expr:
-    """The private mean of x, clamped to [a, b]."""
-    return expression(Call.of("mean", eps=eps, a=a, b=b), _column(x), table, ledger)
+    """The private mean of x. Bounds are optional, and clamp the values. Without them, a tiny group gets null.
+
+    `keep_outliers` counts every value within the bounds, however few are that large, and its noise grows with them.
+    """
+    return expression(Call.of("mean", eps=eps, a=a, b=b, keep_outliers=keep_outliers), _column(x), table, ledger)
 
 
 def sum(
     x: str | pl.Expr,
     eps: float,
-    a: float,
-    b: float,
+    a: float | None = None,
+    b: float | None = None,
     *,
+    keep_outliers: bool = False,
     table: TableName | None = None,
     ledger: LedgerLike | None = None,
 ) -> pl.Expr:
-    """The private sum of x, each value clamped to [a, b]."""
-    return expression(Call.of("sum", eps=eps, a=a, b=b), _column(x), table, ledger)
+    """The private sum of x. The options are those of mean."""
+    return expression(Call.of("sum", eps=eps, a=a, b=b, keep_outliers=keep_outliers), _column(x), table, ledger)
 
 
 def count(x: str | pl.Expr, eps: float, *, table: TableName | None = None, ledger: LedgerLike | None = None) -> pl.Expr:

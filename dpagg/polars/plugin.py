@@ -11,7 +11,8 @@ import numpy as np
 import polars as pl
 
 from dpagg.core.aggregates import Call
-from dpagg.core.summary import Summary
+from dpagg.core.summaries.base import Summary
+from dpagg.core.summaries.tails import Tails
 from dpagg.errors import ArgumentError, DPError
 from dpagg.ledger.ledger import Bill, Ledger
 from dpagg.ledger.location import LedgerLike, find_ledger
@@ -19,8 +20,9 @@ from dpagg.ledger.names import UNNAMED, Accounts, TableName, named_accounts
 from dpagg.polars.late import guarded_late
 from dpagg.polars.rowwise import Node, as_nulls, row_wise
 from dpagg.polars.tree import to_tree
+from dpagg.query.answers import answers
 from dpagg.query.billing import charge, items
-from dpagg.query.columns import not_numeric, summarise_lists
+from dpagg.query.columns import not_numeric, result_column, summarise_lists
 
 _RELEASES: weakref.WeakValueDictionary[str, "Release"] = weakref.WeakValueDictionary()
 
@@ -46,12 +48,12 @@ class Release:
         bill = Bill(self.accounts or Accounts((UNNAMED,)), items([self.call]))
         charge(find_ledger(self.ledger), bill)
         if self.value is None:
-            summary = Summary.of_counts(groups.to_numpy().astype(np.int64))
+            summary: Summary = Tails.of_counts(groups.to_numpy().astype(np.int64))
         else:
             too_wide = groups.dtype in (pl.List(pl.Int128), pl.List(pl.UInt128))  # for Arrow
             lists = groups.cast(pl.List(pl.Float64)) if too_wide else groups
-            summary = summarise_lists(aggregate, lists.to_arrow())
-        return pl.Series(groups.name, aggregate.release(summary))
+            summary = summarise_lists(self.call, lists.to_arrow())
+        return pl.Series(groups.name, result_column(self.call, answers(aggregate, summary)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Only the token, by which a protected frame knows the call when it reads the expression."""
@@ -65,8 +67,8 @@ def find_release(token: str) -> Release:
 
 
 def check_type(call: Call, dtype: Any) -> None:
-    if not (call.aggregate.counts or dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)):
-        raise not_numeric(call.aggregate.name, dtype.base_type(), "polars")
+    if not (call.function.counts or dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)):
+        raise not_numeric(call.function.name, dtype.base_type(), "polars")
 
 
 def expression(call: Call, value: pl.Expr | None, table: TableName | None, ledger: LedgerLike | None) -> pl.Expr:
@@ -77,6 +79,6 @@ def expression(call: Call, value: pl.Expr | None, table: TableName | None, ledge
     release = Release(call, node, accounts, None if ledger is None else find_ledger(ledger))
     _RELEASES[release.token] = release
     groups = pl.len() if node is None else guarded_late(node, functools.partial(check_type, call)).implode()
-    dtype = pl.Int64 if call.aggregate.counts else pl.Float64
+    dtype = pl.Int64 if call.function.counts else pl.Float64
     # Elementwise, so that one call serves all groups. Without first(), a broadcast draws once per chunk.
     return pl.map_batches([groups], release, dtype, is_elementwise=True).first()

@@ -26,7 +26,7 @@ def check_settings() -> None:
         raise DPError("POLARS_PANIC_ON_ERR makes Polars fail on errors that it would handle. Unset it.")
 
 
-def batches(rows: pl.LazyFrame, size: int) -> Generator[Any]:
+def batches(rows: pl.LazyFrame, size: int, *, in_order: bool) -> Generator[Any]:
     waiting: queue.Queue[Any] = queue.Queue(4)
     stopped = threading.Event()
 
@@ -36,7 +36,7 @@ def batches(rows: pl.LazyFrame, size: int) -> Generator[Any]:
 
     def produce() -> None:
         try:
-            _SINK(rows, hand_over, chunk_size=size, maintain_order=False, engine="streaming")
+            _SINK(rows, hand_over, chunk_size=size, maintain_order=in_order, engine="streaming")
         except UNREADABLE as error:
             raise KnownCause(why_unreadable(error)) from None
         except KeyboardInterrupt:  # at the keyboard, the waiting thread gets its own, and that one goes on

@@ -29,6 +29,8 @@ class Codebook:
         self.values = pa.array([], kind) if fixed is None else fixed
         self._table: Ints = np.zeros(0, np.int64)
         self._first = 0
+        self._is_count = False  # whether the table is 0, 1, 2 and so on
+        self.has_missed = False  # whether it may have given -1
 
     def __len__(self) -> int:
         return len(self.values)
@@ -42,7 +44,9 @@ class Codebook:
             if numbers is not None and self._cover(int(numbers.min()), int(numbers.max())):
                 return self._look_up(numbers)
         if not self._is_open:
-            return np.asarray(pc.index_in(column, self.values).fill_null(-1), np.int64)
+            codes = pc.index_in(column, self.values)
+            self.has_missed |= codes.null_count > 0
+            return np.asarray(codes.fill_null(-1), np.int64)
         # The known values go first, so they keep their codes.
         known, chunks = len(self), column.chunks if isinstance(column, pa.ChunkedArray) else [column]
         encoded = pc.dictionary_encode(pa.chunked_array([self.values, *chunks]), null_encoding="encode")
@@ -63,10 +67,16 @@ class Codebook:
         inside = (low <= numbers) & (numbers <= high)
         self._first, self._table = low, np.full(high - low + 1, -1)
         self._table[numbers[inside] - low] = codes[inside]
+        self._is_count = np.array_equal(self._table, np.arange(len(self._table)))
+        self.has_missed |= not self._is_open and self._table.min() < 0
         return True
 
     def _look_up(self, numbers: Any) -> Ints:
-        places = np.subtract(numbers, self._first, dtype=np.int64)
+        places: Ints = numbers.astype(np.int64)
+        if self._first:
+            places -= self._first
+        if self._is_count:
+            return places
         codes: Ints = self._table.take(places)
         if self._is_open and codes.min() < 0:
             self._table[places[codes < 0]] = -2
@@ -114,7 +124,7 @@ class Groups:
         """The groups of the rows whose public keys are all listed, and which rows those are."""
         codes = [book.encode(column) for book, column in zip(self._books, columns, strict=True)]
         listed: Any = slice(None)
-        if any(each.min(initial=0) < 0 for each in codes):
+        if any(book.has_missed and each.min(initial=0) < 0 for book, each in zip(self._books, codes, strict=True)):
             listed = np.flatnonzero(np.minimum.reduce(codes) >= 0)
         groups, *others = [each[listed] for each in codes] or [np.zeros(rows, np.int64)]
         for place, code in enumerate(others):

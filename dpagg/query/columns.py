@@ -6,10 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dpagg.core.accumulator import summarise
-from dpagg.core.aggregates.base import Aggregate
+from dpagg.core.aggregates import Call
 from dpagg.core.grid import Floats
-from dpagg.core.summary import Summary
+from dpagg.core.summaries.base import Summary
 from dpagg.errors import ArgumentError
 
 # Messages do not list a table's columns, which are a row of data when a file has no header.
@@ -41,13 +40,24 @@ def not_numeric(name: str, kind: object, source: str) -> ArgumentError:
 
 def numbers(column: Any, *, counts: bool = False) -> Floats:
     """Doubles, with NaN for NULL. For a count, of any type, every value that is there becomes 0."""
+    if counts and not (column.null_count or pa.types.is_floating(column.type)):
+        return np.zeros(len(column))
     if counts:
         return np.where(np.asarray(pc.is_null(column, nan_is_null=True)), np.nan, 0.0)
-    return np.asarray(pc.cast(column, pa.float64(), safe=False), np.float64)
+    return np.asarray(column if column.type == pa.float64() else pc.cast(column, pa.float64(), safe=False), np.float64)
 
 
-def summarise_lists(aggregate: Aggregate, lists: Any) -> Summary:
+def summarise_lists(call: Call, lists: Any) -> Summary:
     """One group for each list of an Arrow array. A NULL list is an empty group."""
     lengths = np.nan_to_num(np.asarray(pc.list_value_length(lists))).astype(np.int64)
-    values = numbers(pc.list_flatten(lists), counts=aggregate.counts)
-    return summarise(aggregate.grid, aggregate.depth, values, lengths)
+    values = numbers(pc.list_flatten(lists), counts=call.function.counts)
+    return call.aggregate.scheme.of_runs(values, lengths)
+
+
+def result_type(call: Call) -> Any:
+    return pa.int64() if call.function.counts else pa.float64()
+
+
+def result_column(call: Call, values: Any) -> Any:
+    """NULL where nothing can be told."""
+    return pa.array(values, result_type(call), from_pandas=True)

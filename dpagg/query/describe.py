@@ -21,7 +21,7 @@ def table_card(policy: Policy, columns: Iterable[tuple[str, str]], ledger: Ledge
     )
     rows = [
         ("Columns", ", ".join(f"{name} {kind}" for name, kind in columns)),
-        ("Protects", _who(policy, policy.max_groups)),
+        ("Protects", _who(policy, policy.max_groups or 1)),
         ("Public keys", ", ".join(listed) or "none"),
         ("Private keys", chosen or "not allowed"),
         *([("Public tables", ", ".join(policy.public_tables))] if policy.public_tables else []),

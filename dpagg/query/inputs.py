@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dpagg.core.aggregates.base import Aggregate
+from dpagg.core.aggregates.base import Function
 from dpagg.core.grid import Floats
 from dpagg.errors import ArgumentError
 from dpagg.query.columns import is_numeric, not_numeric, numbers
 
 
-def read_array(x: Any, aggregate: Aggregate) -> Floats:
+def read_array(x: Any, function: Function) -> Floats:
     one_column = isinstance(x, Iterable) or hasattr(x, "__array__")
     if not one_column or isinstance(x, str | bytes | Mapping) or len(getattr(x, "shape", (0,))) != 1:
         raise ArgumentError(
@@ -26,12 +26,12 @@ def read_array(x: Any, aggregate: Aggregate) -> Floats:
         x = list(x) if isinstance(x, Iterable) else np.asarray(x)
     column = _as_arrow(x)
     if column is None:
-        return np.array([_number(value, aggregate) for value in x], np.float64)
+        return np.array([_number(value, function) for value in x], np.float64)
     if pa.types.is_dictionary(column.type) and is_numeric(column.type.value_type):
         column = column.cast(column.type.value_type)
-    if not (aggregate.counts or is_numeric(column.type)):
-        raise not_numeric(aggregate.name, "text, a date or a nested type", "array")
-    return numbers(column, counts=aggregate.counts)
+    if not (function.counts or is_numeric(column.type)):
+        raise not_numeric(function.name, "text, a date or a nested type", "array")
+    return numbers(column, counts=function.counts)
 
 
 def _as_arrow(x: Any) -> Any:
@@ -50,15 +50,15 @@ def is_missing(value: object) -> bool:
     return value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType")
 
 
-def _number(value: object, aggregate: Aggregate) -> float:
+def _number(value: object, function: Function) -> float:
     if is_missing(value):
         return math.nan
     if not isinstance(value, Real | Decimal | np.bool_):
-        if aggregate.counts:
+        if function.counts:
             return 0.0
-        raise not_numeric(aggregate.name, "text, a date or a nested type", "array")
+        raise not_numeric(function.name, "text, a date or a nested type", "array")
     try:
         number = float(value)
     except OverflowError:
         number = -math.inf if value < 0 else math.inf
-    return 0.0 if aggregate.counts and not math.isnan(number) else number
+    return 0.0 if function.counts and not math.isnan(number) else number

@@ -2,6 +2,7 @@
 
 An engine runs a plan by producing rows with a column k0, k1, ... for each key, v0, v1, ... for each value,
 and u for the person if there is a unit. It must produce at most one row for each stored row, from that row alone.
+With a unit, it sorts them by u.
 """
 
 import math
@@ -15,7 +16,7 @@ from dpagg.core.aggregates import Call
 from dpagg.core.aggregates.base import Aggregate
 from dpagg.core.cost import Cost
 from dpagg.core.selection import Selection
-from dpagg.errors import UnsupportedQueryError
+from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.query.keys import MAX_KEYS, distinct, too_many_keys
 from dpagg.query.policy import Policy
 
@@ -78,11 +79,17 @@ def make_plan(policy: Policy, keys: Sequence[Key], calls: Sequence[tuple[Call, i
         raise too_many_keys()
     if unit_kind is not None:
         check_plain(f"The unit {policy.unit}", unit_kind)
-    parts, selection = min(policy.max_groups, public_groups), None
+        if policy.max_groups is None and any("keep_outliers" in dict(call.given) for call, _ in calls):
+            raise ArgumentError(
+                "With a unit, keep_outliers needs protect(..., max_groups=...), since its noise grows with the number "
+                "of groups that a person counts in."
+            )
+    most = policy.max_groups or 1
+    parts, selection = min(most, public_groups), None
     if policy.private_keys and any(key.values is None for key in keys):
         # Only the private keys are chosen, so a person's groups that differ in a public key share one count.
-        selection = Selection.build(*policy.private_keys, policy.max_groups, most_in_one=parts)
-        parts = policy.max_groups
+        selection = Selection.build(*policy.private_keys, most, most_in_one=parts)
+        parts = most
     aggregates = tuple(call.split(parts) for call, _ in calls)
     made, columns = zip(*calls, strict=True)
     return Plan(tuple(keys), made, columns, aggregates, unit_kind, parts, selection)

@@ -18,7 +18,7 @@ class Policy:
     public_keys: Mapping[str, Sequence[Any]]
     private_keys: tuple[Fraction, Fraction] | None
     unit: str | None
-    max_groups: int
+    max_groups: int | None
     public_tables: tuple[str, ...]
 
     @staticmethod
@@ -31,12 +31,12 @@ class Policy:
             raise ArgumentError("public_keys must map each key's name to its values, as in {'state': ['AL', 'AK']}.")
         if unit is not None and not isinstance(unit, str):
             raise ArgumentError("unit must be the name of one column, which identifies a person.")
-        groups = arguments.whole("max_groups", max_groups, 1)
-        if groups > MAX_KEYS:
+        groups = None if max_groups is None else arguments.whole("max_groups", max_groups, 1)
+        if groups and groups > MAX_KEYS:
             raise ArgumentError(
                 f"max_groups must be at most {MAX_KEYS:,}. Each of a person's groups gets a share of eps."
             )
-        if unit is None and groups > 1:
+        if unit is None and groups and groups > 1:
             raise ArgumentError("max_groups limits each person's groups, so it needs unit= to say who is who.")
         listed = isinstance(public_tables, Iterable) and not isinstance(public_tables, str)
         names = tuple(public_tables) if listed else (None,)

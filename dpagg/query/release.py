@@ -7,14 +7,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dpagg.core.grid import Ints
+from dpagg.estimate.margins import MAX_CELLS
+from dpagg.query.answers import table_answers
 from dpagg.query.codebook import Groups
+from dpagg.query.columns import result_column, result_type
 from dpagg.query.plan import Plan
 from dpagg.query.summaries import Summaries
 
 
 def release_schema(plan: Plan) -> Any:
     keys = [(f"k{place}", key.kind) for place, key in enumerate(plan.keys)]
-    values = [(f"r{place}", pa.int64() if each.counts else pa.float64()) for place, each in enumerate(plan.aggregates)]
+    values = [(f"r{place}", result_type(call)) for place, call in enumerate(plan.calls)]
     return pa.schema(keys + values)
 
 
@@ -46,7 +49,11 @@ def release(plan: Plan, found: Summaries) -> Any:
     if private:  # they were numbered as they came, which would show the order of the stored rows
         order = _sorted_order(keys)
         keys, source = [key.take(order) for key in keys], source[order]
-    values = [each.release(summary.take(source)) for each, summary in zip(plan.aggregates, found.by_call, strict=True)]
+    ranks = [np.asarray(pc.rank(key, tiebreaker="dense"), np.int64) - 1 for key in keys if len(source) <= MAX_CELLS]
+    values = [
+        result_column(call, table_answers(aggregate, summary.take(source), ranks))
+        for call, aggregate, summary in zip(plan.calls, plan.aggregates, found.by_call, strict=True)
+    ]
     return pa.table(keys + values, schema=release_schema(plan))
 
 

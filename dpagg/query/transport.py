@@ -7,19 +7,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dpagg.core.summary import Summary, from_limbs, to_limbs
 from dpagg.query.plan import Plan
 from dpagg.query.summaries import Summaries, Tally, gathered, summarise_rows
 
 BATCH_CELLS = 2**22
-_NUMBERS = ("count", "high", "low", "anchor")
 
 
 def schema(plan: Plan) -> Any:
     fields = [*((f"k{place}", key.kind) for place, key in enumerate(plan.keys)), ("size", pa.int64())]
-    for place in range(len(plan.calls)):
-        fields += [*((f"{name}{place}", pa.int64()) for name in _NUMBERS), (f"ends{place}", pa.list_(pa.int64()))]
-    return pa.schema(fields)
+    return pa.schema([*fields, *((f"s{place}", pa.list_(pa.int64())) for place in range(len(plan.calls)))])
 
 
 def summarise(plan: Plan, rows: Iterable[Any]) -> Iterator[Any]:
@@ -35,9 +31,9 @@ def receive(plan: Plan, batches: Iterable[Any]) -> Summaries:
     for rows in gathered(batches, lambda: len(tally.groups)):
         by_call = []
         for place, aggregate in enumerate(plan.aggregates):
-            count, high, low, anchor = (np.asarray(rows[f"{name}{place}"]) for name in _NUMBERS)
-            ends = np.asarray(pc.list_flatten(rows[f"ends{place}"]), np.int64)
-            by_call.append(Summary(aggregate.depth, count, from_limbs(high, low, count), anchor, ends))
+            lists = rows[f"s{place}"]
+            words, lengths = (np.asarray(part(lists), np.int64) for part in (pc.list_flatten, pc.list_value_length))
+            by_call.append(aggregate.scheme.unpack(words, lengths))
         tally.merge(
             Summaries([rows[f"k{place}"] for place in range(len(plan.keys))], np.asarray(rows["size"]), by_call)
         )
@@ -45,10 +41,10 @@ def receive(plan: Plan, batches: Iterable[Any]) -> Summaries:
 
 
 def _batches(plan: Plan, found: Summaries) -> Iterator[Any]:
-    step = max(BATCH_CELLS // max(int(each.held.max(initial=1)) for each in found.by_call), 1)
+    packed = [summary.pack() for summary in found.by_call]
+    step = max(BATCH_CELLS // max(int(lengths.max(initial=1)) for _, lengths in packed), 1)
+    lists = [pa.LargeListArray.from_arrays(np.append(0, np.cumsum(lengths)), words) for words, lengths in packed]
     for begin in range(0, len(found.sizes), step):
         columns = [column[begin : begin + step] for column in (*found.keys, found.sizes)]
-        for part in (each.slice(begin, begin + step) for each in found.by_call):
-            ends = pa.ListArray.from_arrays(np.append(0, part.stop).astype(np.int32), part.ends)
-            columns += [part.count, *to_limbs(part.total), part.at_anchor, ends]
+        columns += [pa.concat_arrays([each[begin : begin + step]]).cast(pa.list_(pa.int64())) for each in lists]
         yield pa.record_batch(columns, schema=schema(plan))

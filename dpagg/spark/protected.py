@@ -90,6 +90,9 @@ class SparkEngine:
             Column(field.name, field.dataType.simpleString(), isinstance(field.dataType, numeric)) for field in fields
         ]
 
+    def name_of(self, item: exp.Expr) -> str:
+        return render(item, "spark")
+
     def arrow_schema(self, query: exp.Expr) -> Any:
         """Every read comes through here before its charge, so this is where the plan that Spark made is checked.
 
@@ -154,7 +157,7 @@ def _summarise(plan: Plan, frame: Any) -> Summaries:
     if plan.unit_kind is not None:
         # A task sees all of a person's rows, and a retried task gets the same draws, so it makes the same cut.
         draw = F.xxhash64(F.lit(secrets.token_hex(16)), "u", *keys, *map(F.isnull, keys))  # it skips NULLs
-        frame = frame.repartition("u").withColumn("draw", draw)
+        frame = frame.repartition("u").withColumn("draw", draw).sortWithinPartitions("u")
     schema = from_arrow_schema(transport.schema(plan), prefer_timestamp_ntz=True)
     parts = frame.mapInArrow(partial(transport.summarise, plan), schema)
     gathered = parts.repartition(*keys) if keys else parts.repartition(1)

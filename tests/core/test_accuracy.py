@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from dpagg.core.accumulator import summarise
 from dpagg.core.aggregates import Call
 
 
@@ -9,8 +8,8 @@ def excess_variance(aggregate, n, repeats):
     """n MSE - 1 on standard normal data, whose sample mean is independent of the release's distance from it."""
     rng = np.random.default_rng(n)
     x = rng.normal(size=(repeats, n))
-    summary = summarise(aggregate.grid, aggregate.depth, x.ravel(), np.full(repeats, n))
-    return n * np.mean([(aggregate.release(summary, rng.bytes) - x.mean(axis=1)) ** 2 for _ in range(5)])
+    summary = aggregate.scheme.of_runs(x.ravel(), np.full(repeats, n))
+    return n * np.mean([(aggregate.measure(summary, rng.bytes).values - x.mean(axis=1)) ** 2 for _ in range(5)])
 
 
 @pytest.mark.parametrize(("n", "low", "high"), [(201, 0.40, 0.58), (1001, 0.08, 0.105)])

@@ -4,9 +4,9 @@ import mpmath
 import numpy as np
 import pytest
 
-from dpagg.core import sampling
 from dpagg.core.aggregates import Call
-from dpagg.core.interval import Precision
+from dpagg.core.exact import sampling
+from dpagg.core.exact.interval import Precision
 from dpagg.core.noise import NOISES
 from dpagg.core.sensitivity import Statistic
 
@@ -56,7 +56,7 @@ def test_noise_too_wide_for_doubles_is_still_exact_in_its_low_bits():
 def test_the_tail_is_not_cut_off():
     """With 192 leading zero bits, Laplace noise is beyond 133 scales. Doubles alone stop at 37."""
     noise, zeros = make("laplace"), bytes(8)
-    (cell,) = noise.add(statistic([1000]), scripted(b"\1", zeros, zeros, zeros))
+    (cell,) = noise.add(statistic([1000]), scripted(b"\xff", zeros, zeros, zeros))
     assert 192 * np.log(2) < (cell - 2**39) / 1000 * noise.s < 200 * np.log(2)
 
 
@@ -64,7 +64,7 @@ def test_the_tail_is_not_cut_off():
 def test_a_close_call_is_settled_by_more_bits_of_the_same_number(last, expected):
     """One third is 0x5555...: floor(3 u) hangs on the first bit that differs."""
     source = scripted(*[b"\x55" * 8] * 3, bytes([last]) * 8)
-    assert sampling.exact_floor(lambda rows, u: u * 3, 1, 1, source).tolist() == [expected]
+    assert sampling.exact_floor(lambda rows, u: u * 3, sampling.words(source, 1, 1), source).tolist() == [expected]
 
 
 def test_the_fraction_of_a_cell_shifts_the_rounding():

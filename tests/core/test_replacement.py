@@ -28,7 +28,7 @@ def test_both_forms_have_a_smooth_bound_on_every_replacement(n, m, t):
     assert statistic.bound == pytest.approx([trimmed_mean_and_bound(s, 10**6, m, t, True)[1] for s in sets])
 
     sets, pairs = replacements([-math.inf, -7, 2.1, 2.2, 3.5, 1e30], n)
-    each = [vars(truncated_output(Grid.between(2, 3), np.array(s), m, t)).values() for s in sets]
+    each = [vars(truncated_output(Grid.of(2, 3), np.array(s), m, t)).values() for s in sets]
     assert_smooth_bound(Statistic(*map(np.concatenate, zip(*each, strict=True))), pairs, t)
 
 

@@ -3,8 +3,8 @@ import pytest
 from reference import assert_smooth_bound, exact_values, small_data_sets, summary_of, trimmed_mean_and_bound
 
 from dpagg.core import sensitivity
-from dpagg.core.accumulator import summarise
 from dpagg.core.grid import Grid
+from dpagg.core.summaries.tails_builder import TailsScheme
 
 WIDTH = 10**9
 
@@ -20,8 +20,8 @@ WIDTH = 10**9
     ],
 )
 def test_worked_values(x, m, t, f, bound):
-    grid = Grid.between(0, 100)
-    statistic = sensitivity.trimmed_mean(summarise(grid, m + 1, np.array(x, float)), grid.width, m, t)
+    grid = Grid.of(0, 100)
+    statistic = sensitivity.trimmed_mean(TailsScheme(grid, m + 1).of_runs(np.array(x, float)), grid.width, m, t)
     assert exact_values(statistic)[0] * grid.step == f
     assert statistic.bound[0] * grid.step == pytest.approx(bound, abs=1e-9)
 

@@ -34,7 +34,7 @@ def test_a_process_killed_before_its_answer_has_paid(path, python):
         """
         import os, signal, duckdb, dpagg
         from dpagg.core.aggregates.base import Aggregate
-        Aggregate.release = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+        Aggregate.measure = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
         con = duckdb.connect()
         dpagg.register(con, "budget.ledger")
         con.execute("CREATE TABLE people AS SELECT 1 AS x")

@@ -187,3 +187,33 @@ def test_half_zeros(run, b):
 def test_a_count_takes_any_type(run, column):
     (count,) = run({"x": column}, 100, name="count")
     assert (count, type(count)) == (2, int)
+
+
+def test_bounds_are_optional_and_a_tiny_group_is_then_null(run, ledger):
+    rows = {"g": [0] * 2000 + [1], "x": 3e7}
+    assert run(rows, 1, name="mean") == [pytest.approx(3e7, rel=0.02), None]
+    assert run(rows, 1, name="sum") == [pytest.approx(6e10, rel=0.03), None]
+    assert [event.description for event in ledger.history()] == ["dp_mean(eps=1)", "dp_sum(eps=1)"]
+
+
+def test_keep_outliers_counts_a_lone_large_row(run):
+    rows = {"x": [1.0] * 1000 + [1e6]}
+    assert run(rows, 4, 0, 1e6, name="sum", keep_outliers=False) == pytest.approx([1000], rel=0.1)
+    assert run(rows, 500, 0, 1e6, name="sum", keep_outliers=True) == pytest.approx([1e6], rel=0.1)
+    assert run(rows, 500, 0, 1e6, name="mean", keep_outliers=True) == pytest.approx([1000], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((1, 0), {}, "pair|missing its argument b"),
+        ((1, None, 5), {}, "pair"),
+        ((1,), {"keep_outliers": True}, "needs the bounds"),
+        ((1, 0, 1), {"keep_outliers": 3}, "true or false"),
+    ],
+    ids=str,
+)
+def test_half_a_pair_of_bounds_is_refused_for_free(run, ledger, arguments, options, message):
+    with pytest.raises(run.error(dpagg.ArgumentError), match=message):
+        run({"x": [1.0]}, *arguments, name="sum", **options)
+    assert not ledger.history()

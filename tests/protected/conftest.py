@@ -122,7 +122,7 @@ def protect(request, ledger):
 
 @pytest.fixture
 def summaries(monkeypatch):
-    """What each query hands to the core: for each key, the group's size and every call's summary."""
+    """What each query hands to the core: for each key, the group's size if it is counted, and every call's summary."""
     seen, release = [], pipeline.release
 
     def record(plan, found):

@@ -7,9 +7,14 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
+from reference import as_lists
 
 import dpagg
+from dpagg.core.summaries.ladder import Ladder
+from dpagg.core.summaries.persons import combined
+from dpagg.query.persons import whole_persons
 
 ROWS, MEAN = ("count", None, 1000), ("mean", "x", 1, 0, 100)
 SELECTION, DAY = (1, 1e-9), datetime.date(2020, 1, 2)
@@ -165,10 +170,31 @@ def test_one_person_with_20000_extreme_rows_does_not_move_a_mean(protect):
 
 def test_a_persons_rows_become_one_value_which_is_then_clamped(protect, summaries):
     data = {"u": ["p", "p", "p", "q", "q", "r", None], "x": [-20.0, 150, None, 4, 4, math.nan, 99]}
-    protect(data, unit="u").run(("mean", "x", 1, 0, 128), ("sum", "x", 1, 0, 128), ("count", "x", 1), ROWS)
-    size, (means, sums, values, rows) = summaries[0]["()"]
-    assert (means[3], sums[3]) == ([4 * 2**32, 65 * 2**32], [8 * 2**32, 128 * 2**32])
-    assert (size, values[0], rows[0]) == (3, [2], [3])
+    calls = [("mean", "x", 1, 0, 128), ("sum", "x", 1, 0, 128), ("count", "x", 1), ROWS]
+    protect(data, unit="u").run(*calls)
+    expected = [(Ladder((0, 128)), [4, 65]), (Ladder((0, 128)), [8, 128])]
+    means, sums, values, rows = summaries[0]["()"][1]
+    assert [means, sums] == [as_lists(scheme.of_runs(np.array(x, float))) for scheme, x in expected]
+    assert (values[0][0], rows[0][0]) == (2, 3)
+
+
+def test_a_persons_value_does_not_depend_on_the_order_of_their_rows():
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(size=50) * 10.0 ** rng.integers(-9, 9, 50), [math.nan, 1e9, -1e9])
+    (total,) = {combined(rng.permutation(x), np.zeros(1, int), "sum")[0] for _ in range(50)}
+    assert total == pytest.approx(math.fsum(x[~np.isnan(x)]), abs=1e-6)
+
+
+def test_rows_that_an_engine_did_not_sort_by_person_are_not_counted_twice():
+    for batches in ([[1, 2, 1]], [[1, 2], [1]]):
+        with pytest.raises(ValueError, match="did not sort"):
+            list(whole_persons(pa.table({"u": each}) for each in batches))
+
+
+def test_without_bounds_a_group_with_no_rows_is_null(protect):
+    people = protect({"g": [0, 1] * 2000, "x": [-3e9, 0.25] * 2000}, public_keys={"g": [0, 1, 2]})
+    rows = people.run(("mean", "x", 1), ("sum", "x", 1), keys=["g"])
+    assert rows == [*(pytest.approx(row, rel=0.03) for row in [(0, -3e9, -6e12), (1, 0.25, 500)]), (2, None, None)]
 
 
 def test_a_persons_groups_are_cut_at_random_and_eps_is_split(protect, ledger):

@@ -402,3 +402,12 @@ def test_an_error_late_in_the_stream_is_not_taken_for_its_end(con):
     )
     with pytest.raises(dpagg.DPError, match="withheld"):
         dpagg.protect(con, "late").sql("SELECT dp_count(x, 1) FROM late")
+
+
+def test_with_a_unit_keep_outliers_needs_max_groups(con):
+    query = "SELECT dp_sum(age, 1000, 0, 80, keep_outliers := true) FROM people"
+    with pytest.raises(dpagg.ArgumentError, match="max_groups"):
+        dpagg.protect(con, "people", unit="id").sql(query)
+    assert dpagg.protect(con, "people", unit="id", max_groups=1).sql(query).fetchall()[0][0] == pytest.approx(
+        117_700, abs=3
+    )

@@ -1,17 +1,17 @@
-"""Every engine gives the summaries that grouping and sorting in plain Python give."""
+"""Every engine gives the summaries that grouping in plain Python gives."""
 
 import math
 from decimal import Decimal
-from fractions import Fraction
 
 import numpy as np
 import polars as pl
 import pytest
-from reference import as_lists, summary_of
+from reference import as_lists
 
 from dpagg.core.aggregates import Call
 
 CALLS = [("trimmed_mean", "x", 20, -5, 60), ("mean", "d", 50, 0, 1e4), ("sum", "x", 90, -5, 60), ("count", "s", 1)]
+CALLS += [("mean", "x", 1), ("sum", "d", 1)]
 
 
 def random_case(seed):
@@ -23,7 +23,7 @@ def random_case(seed):
 
     data = pl.DataFrame(
         {
-            "x": some([*rng.normal(20, 30, int(rng.choice([3, 999]))), 0.0, None, math.nan]),
+            "x": some([*np.rint(rng.normal(20, 30, int(rng.choice([3, 999]))) * 2**30) / 2**30, 0.0, None, math.nan]),
             "d": pl.Series(some([Decimal(int(v)) / 4 for v in rng.integers(0, 9999, 99)]), dtype=pl.Decimal(9, 2)),
             "s": pl.Series(some(["a", "b", "é", "", None]), dtype=pl.String),
             "i": pl.Series(some([[-3, 0, 7], [1, 5, None], [2**50, 1, 2]][seed % 3]), dtype=pl.Int64),
@@ -44,9 +44,12 @@ def in_plain_python(data, policy, keys):
             groups.setdefault(tuple(row[key] for key in keys), {}).setdefault(row[unit] if unit else number, []).append(
                 row
             )
+    is_chosen = any(key not in policy["public_keys"] for key in keys)
+    found = {key: [summary(call, persons.values(), policy, keys) for call in CALLS] for key, persons in groups.items()}
     return {
-        repr(key): (len(persons), [summary(call, persons.values(), policy, keys) for call in CALLS])
-        for key, persons in groups.items()
+        repr(key): (len(groups[key]) * is_chosen, [as_lists(each) for each in summaries])
+        for key, summaries in found.items()
+        if is_chosen or any(each.filled() for each in summaries)
     }
 
 
@@ -55,13 +58,12 @@ def summary(call, persons, policy, keys):
     public = [len(policy["public_keys"].get(key, range(99))) for key in keys]
     parts = min(policy.get("max_groups", 1), math.prod(public))
     aggregate = Call.of(name, **dict(zip(("eps", "a", "b"), numbers, strict=False))).split(parts)
-    grid, values = aggregate.grid, []
+    values = []
     for rows in persons:
         present = [0 if name == "count" else float(row[x]) for row in rows if row[x] is not None and row[x] == row[x]]
         if present:
-            total = sum(round(Fraction(value) / Fraction(grid.step)) for value in present)
-            values.append((total if name == "sum" else total / len(present)) * grid.step)
-    return as_lists(summary_of([grid.cells(np.array(values, float))], aggregate.depth, grid.anchor))
+            values.append(math.fsum(present) / (1 if name == "sum" else len(present)))
+    return aggregate.scheme.of_runs(np.array(values, float))
 
 
 @pytest.mark.parametrize("seed", range(24))

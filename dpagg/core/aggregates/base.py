@@ -1,50 +1,51 @@
 """What the rest of dpagg knows about an aggregate."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dpagg.core.cost import Cost
-from dpagg.core.grid import Grid
-from dpagg.core.sampling import SYSTEM, Source
-from dpagg.core.summary import Summary
-
-BLOCK = 2**13  # groups at a time, so that temporaries stay in cache
+from dpagg.core.exact.sampling import SYSTEM, Source
+from dpagg.core.grid import Ints
+from dpagg.core.measurements import Measurement
+from dpagg.core.summaries.base import Scheme, Summary
 
 
 @dataclass(frozen=True)
 class Aggregate(ABC):
-    """A mechanism with checked, public parameters.
+    """A mechanism with checked, public parameters: a summary in, a noisy measurement out.
 
-    `release` has the guarantee `cost` for adding or removing one value in each of up to `parts` groups,
-    where `parts` is the number given to `build`.
+    Measuring each group once has the guarantee `cost`, for adding or removing one value in each of up to `parts`
+    groups, where `parts` is the number that it was built with.
     """
 
     cost: Cost
-    grid: Grid
-    depth: int
-
-    name: ClassVar[str]
-    parameters: ClassVar[tuple[str, ...]] = ("eps", "a", "b")
-    options: ClassVar[tuple[str, ...]] = ()
-    per_person: ClassVar[Literal["mean", "sum"]] = "mean"  # how a person's rows become one value
-    counts: ClassVar[bool] = False  # if true it takes any type, and returns integers
-
-    @classmethod
-    @abstractmethod
-    def build(cls, parts: int = 1, **given: object) -> "Aggregate":
-        """Check the user's parameters and options."""
+    scheme: Scheme
 
     @abstractmethod
-    def _release(self, summary: Summary, source: Source) -> NDArray[Any]: ...
+    def _measure(self, summary: Any, source: Source, focus: Ints | None) -> Measurement: ...
 
-    def release(self, summary: Summary, source: Source = SYSTEM) -> NDArray[Any]:
-        """One noisy value for each group."""
-        result = np.zeros(len(summary), np.int64 if self.counts else np.float64)
+    def measure(self, summary: Summary, source: Source = SYSTEM, focus: Ints | None = None) -> Measurement:
+        """`focus` names the rungs of a ladder that are wanted in full. Whatever it is, the guarantee holds."""
         with np.errstate(all="ignore"):  # a warning would depend on the data
-            for begin in range(0, len(summary), BLOCK):
-                result[begin : begin + BLOCK] = self._release(summary.slice(begin, begin + BLOCK), source)
-        return result
+            return self._measure(summary, source, focus)
+
+
+@dataclass(frozen=True)
+class Function:
+    """A dp_ function. `build` takes `parts` and the user's arguments by name, and checks them."""
+
+    name: str
+    build: Callable[..., Aggregate]
+    required: tuple[str, ...] = ("eps",)
+    optional: tuple[str, ...] = ()  # they may follow the required ones by place
+    options: tuple[str, ...] = ()
+    per_person: Literal["mean", "sum"] = "mean"  # how a person's rows become one value
+    counts: bool = False  # if true it takes any type, and returns integers
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self.required + self.optional + self.options

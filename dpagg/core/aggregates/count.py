@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 
 from dpagg.core import arguments
-from dpagg.core.aggregates.base import Aggregate
+from dpagg.core.aggregates.base import Aggregate, Function
 from dpagg.core.cost import Cost
+from dpagg.core.exact.sampling import Source
 from dpagg.core.grid import Grid, Ints
+from dpagg.core.measurements import NoisyValue
 from dpagg.core.noise.base import rounded_down
 from dpagg.core.noise.discrete import discrete_laplace
-from dpagg.core.sampling import Source
-from dpagg.core.summary import Summary
+from dpagg.core.summaries.tails import Tails
+from dpagg.core.summaries.tails_builder import TailsScheme
 
 
 @dataclass(frozen=True)
@@ -18,15 +20,13 @@ class Count(Aggregate):
 
     eps: float
 
-    name = "count"
-    parameters = ("eps",)
-    counts = True
+    def _measure(self, summary: Tails, source: Source, focus: Ints | None) -> NoisyValue:
+        return NoisyValue((summary.count + discrete_laplace(self.eps, len(summary), source)).clip(min=0))
 
-    @classmethod
-    def build(cls, parts: int = 1, **given: object) -> "Count":
-        eps = arguments.epsilon(given["eps"])
-        return cls(Cost.of_epsilon(eps), Grid.between(0, 1), 0, rounded_down(eps / parts))
 
-    def _release(self, summary: Summary, source: Source) -> Ints:
-        noisy: Ints = summary.count + discrete_laplace(self.eps, len(summary), source)
-        return noisy.clip(min=0)
+def build(parts: int, eps: object) -> Count:
+    epsilon = arguments.epsilon(eps)
+    return Count(Cost.of_epsilon(epsilon), TailsScheme(Grid.of(0, 1), 0), rounded_down(epsilon / parts))
+
+
+COUNT = Function("count", build, counts=True)

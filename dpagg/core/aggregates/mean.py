@@ -1,31 +1,52 @@
-"""The mean: a clipped sum over a noisy count."""
+"""The mean."""
 
-from fractions import Fraction
+from dataclasses import dataclass
 
 import numpy as np
 
-from dpagg.core.aggregates.clipped import Clipped
-from dpagg.core.clipping import choose_interval, clipped_sum
-from dpagg.core.grid import Floats
+from dpagg.core import arguments
+from dpagg.core.aggregates.base import Aggregate, Function
+from dpagg.core.aggregates.ladder import OnLadder
+from dpagg.core.cost import Cost
+from dpagg.core.exact.sampling import Source
+from dpagg.core.grid import Grid, Ints
+from dpagg.core.measurements import NoisyPair
+from dpagg.core.noise.base import rounded_down
 from dpagg.core.noise.discrete import discrete_laplace
-from dpagg.core.sampling import Source
-from dpagg.core.summary import Summary
+from dpagg.core.summaries.tails import Tails
+from dpagg.core.summaries.tails_builder import TailsScheme
 
 
-class Mean(Clipped):
-    name = "mean"
-    shares = (Fraction("0.25"), Fraction("0.30"), Fraction("0.45"))
+class Mean(OnLadder):
+    statistic = "mean"
 
-    def _release(self, summary: Summary, source: Source) -> Floats:
-        # A row is in exactly one of the two counts, so together they cost count_eps.
-        away, at_anchor = (
-            count + discrete_laplace(self.count_eps, len(summary), source)
-            for count in (summary.count - summary.at_anchor, summary.at_anchor)
+
+@dataclass(frozen=True)
+class ClampedMean(Aggregate):
+    """A ladder of the two bounds alone (Kulesza, Suresh and Wang 2023).
+
+    A row in cell q adds q to the upper one and width - q to the lower, so noise at eps / width on each is eps-DP.
+    """
+
+    scheme: TailsScheme
+    eps: float
+
+    def _measure(self, summary: Tails, source: Source, focus: Ints | None) -> NoisyPair:
+        grid = self.scheme.grid
+        rate, rows = self.eps / grid.width, summary.count.astype(summary.total.dtype)
+        lower, upper = (
+            np.asarray((weight + discrete_laplace(rate, len(summary), source)) * rate, np.float64)
+            for weight in (rows * grid.width - summary.total, summary.total)
         )
-        lo, hi = choose_interval(summary, self.grid, self.interval_eps, away, source)
-        middle = (lo + hi) // 2
-        total = self.noise.add(clipped_sum(summary, self.grid.width, lo, hi, middle, self.noise.t), source)
+        low, high = grid.values(np.array([0, grid.width]))
+        return NoisyPair((low, high), lower, upper)
 
-        # The rest is post-processing. Most columns have no rows at the anchor, and that count is then only noise.
-        count = np.maximum(away + np.where(at_anchor < 4 / self.count_eps, 0, at_anchor), 1)
-        return self.grid.values(np.clip(np.rint(middle + total.astype(np.float64) / count), lo, hi).astype(np.int64))
+
+def build(parts: int, eps: object, a: object = None, b: object = None, keep_outliers: object = False) -> Aggregate:
+    epsilon, bounds = arguments.epsilon(eps), arguments.optional_bounds(a, b)
+    if clamped := arguments.outliers_kept(keep_outliers, bounds):
+        return ClampedMean(Cost.of_epsilon(epsilon), TailsScheme(Grid.of(*clamped), 0), rounded_down(epsilon / parts))
+    return Mean.on(bounds, epsilon, parts)
+
+
+MEAN = Function("mean", build, optional=("a", "b"), options=("keep_outliers",))

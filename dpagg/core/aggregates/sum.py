@@ -1,27 +1,47 @@
-"""The sum, clipped to an interval that is found privately."""
+"""The sum."""
 
 import sys
-from fractions import Fraction
+from dataclasses import dataclass
 
 import numpy as np
 
-from dpagg.core.aggregates.clipped import Clipped
-from dpagg.core.clipping import choose_interval, clipped_sum
-from dpagg.core.grid import BITS, Floats
+from dpagg.core import arguments
+from dpagg.core.aggregates.base import Aggregate, Function
+from dpagg.core.aggregates.ladder import OnLadder
+from dpagg.core.cost import Cost
+from dpagg.core.exact.sampling import Source
+from dpagg.core.grid import BITS, Grid, Ints
+from dpagg.core.measurements import NoisyValue
+from dpagg.core.noise.base import rounded_down
 from dpagg.core.noise.discrete import discrete_laplace
-from dpagg.core.sampling import Source
-from dpagg.core.summary import Summary
+from dpagg.core.summaries.tails import Tails
+from dpagg.core.summaries.tails_builder import TailsScheme
 
 
-class Sum(Clipped):
-    name = "sum"
-    per_person = "sum"
-    shares = (Fraction("0.10"), Fraction("0.30"), Fraction("0.60"))  # the count only steers the interval
+class Sum(OnLadder):
+    statistic = "sum"
 
-    def _release(self, summary: Summary, source: Source) -> Floats:
-        grid = self.grid
-        away = summary.count - summary.at_anchor + discrete_laplace(self.count_eps, len(summary), source)
-        lo, hi = choose_interval(summary, grid, self.interval_eps, away, source)
-        zero = np.full(len(summary), -grid.first, np.int64 if abs(grid.first) <= 2**BITS else object)
-        total = self.noise.add(clipped_sum(summary, grid.width, lo, hi, zero, self.noise.t), source)
-        return np.clip(total.astype(np.float64) * grid.step, -sys.float_info.max, sys.float_info.max)
+
+@dataclass(frozen=True)
+class ClampedSum(Aggregate):
+    """A row moves the sum by at most the larger bound, so Laplace noise with that scale over eps is eps-DP."""
+
+    scheme: TailsScheme
+    eps: float
+
+    def _measure(self, summary: Tails, source: Source, focus: Ints | None) -> NoisyValue:
+        grid = self.scheme.grid
+        largest = max(abs(grid.first), abs(grid.first + grid.width))
+        rows = summary.count.astype(summary.total.dtype if largest <= 2**BITS else object)
+        noisy = summary.total + rows * grid.first + discrete_laplace(self.eps / largest, len(summary), source)
+        return NoisyValue((noisy.astype(np.float64) * grid.step).clip(-sys.float_info.max, sys.float_info.max))
+
+
+def build(parts: int, eps: object, a: object = None, b: object = None, keep_outliers: object = False) -> Aggregate:
+    epsilon, bounds = arguments.epsilon(eps), arguments.optional_bounds(a, b)
+    if clamped := arguments.outliers_kept(keep_outliers, bounds):
+        return ClampedSum(Cost.of_epsilon(epsilon), TailsScheme(Grid.of(*clamped), 0), rounded_down(epsilon / parts))
+    return Sum.on(bounds, epsilon, parts)
+
+
+SUM = Function("sum", build, optional=("a", "b"), options=("keep_outliers",), per_person="sum")

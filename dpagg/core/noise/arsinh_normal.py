@@ -2,7 +2,7 @@
 
 import math
 
-from dpagg.core.interval import Interval
+from dpagg.core.exact.interval import Interval
 from dpagg.core.noise.base import ConcentratedNoise, last_true, normal
 
 SIGMA = 2 / math.sqrt(3)

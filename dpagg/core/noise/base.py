@@ -9,11 +9,10 @@ from typing import ClassVar
 import numpy as np
 
 from dpagg.core.cost import Cost
-from dpagg.core.grid import Ints
-from dpagg.core.interval import Interval
-from dpagg.core.sampling import Source, exact_floor, signs
+from dpagg.core.exact.interval import Interval
+from dpagg.core.exact.sampling import Source, exact_floor, signs, words
+from dpagg.core.grid import Exact, Ints
 from dpagg.core.sensitivity import Statistic
-from dpagg.core.summary import Exact
 
 
 def rounded_down(amount: Fraction) -> float:
@@ -69,7 +68,7 @@ class Noise(ABC):
             value = self.draw(*u) * scale[rows] / s + (fraction + 0.5)
             return value if limit is None else value.at_least(-whole[rows]).at_most(limit - whole[rows])
 
-        noisy: Exact = whole + exact_floor(offset, self.uniforms, len(whole), source)
+        noisy: Exact = whole + exact_floor(offset, words(source, self.uniforms, len(whole)), source)
         return noisy if limit is None else noisy.astype(np.int64)
 
 

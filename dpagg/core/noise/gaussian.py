@@ -4,7 +4,7 @@ import math
 from fractions import Fraction
 
 from dpagg.core.cost import Cost
-from dpagg.core.interval import Interval
+from dpagg.core.exact.interval import Interval
 from dpagg.core.noise.base import Noise, last_true, normal
 
 OMEGA = 10

@@ -3,7 +3,7 @@
 import math
 from functools import cached_property
 
-from dpagg.core.interval import Interval
+from dpagg.core.exact.interval import Interval
 from dpagg.core.noise.base import ConcentratedNoise, last_true, normal
 
 

@@ -1,6 +1,6 @@
 """PolyPlace noise (Hladík and Tětek 2024), the default."""
 
-from dpagg.core.interval import Interval
+from dpagg.core.exact.interval import Interval
 from dpagg.core.noise.base import Noise
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from dpagg.core.interval import Interval
+from dpagg.core.exact.interval import Interval
 from dpagg.core.noise.base import Noise
 
 D = 3  # the fewest degrees of freedom with a finite variance

@@ -2,7 +2,7 @@
 
 import math
 
-from dpagg.core.interval import Interval
+from dpagg.core.exact.interval import Interval
 from dpagg.core.noise.base import ConcentratedNoise, normal
 
 SIGMA = math.sqrt(2)  # the least that the proof allows; this double is just above the true root

@@ -18,7 +18,6 @@ from dpagg.query.sql.rowwise import is_aggregated, is_constant
 from dpagg.query.sql.source import Source
 from dpagg.query.sql.syntax import excerpt, over_same_rows
 from dpagg.query.sql.typed import Typed
-from dpagg.query.sql.widen import Growth
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ def plan_block(select: exp.Select, sites: list[Site], source: Source, engine: En
         raise UnsupportedQueryError(f"Each dp_ call must read {policy.table}. Use avg() or count() on a public table.")
     rows = over_same_rows(select, [exp.Star()])
     names = Names(select, [column.name for column in engine.columns(rows)])
-    typed = Typed(select, engine)
+    typed = Typed(select, engine, source.widening)
     if where := select.args.get("where"):
         rows.set("where", exp.Where(this=typed.condition(names.resolved(where.this))))
 
@@ -51,15 +50,15 @@ def plan_block(select: exp.Select, sites: list[Site], source: Source, engine: En
     pairs = [(_call(site, engine), list(values).index(names.normal(names.resolved(site.value)))) for site in sites]
     calls = list(dict.fromkeys(pairs))
 
-    items = [typed.value(key, min(Growth.KEY, source.growth)).as_(f"k{place}") for place, key in enumerate(keys)]
-    items += [typed.value(value, Growth.ANY).as_(f"v{place}") for place, value in enumerate(values.values())]
+    items = [typed.column(key).as_(f"k{place}") for place, key in enumerate(keys)]
+    items += [typed.value(value).as_(f"v{place}") for place, value in enumerate(values.values())]
     items += [exp.column(source.unit_name(level)).as_("u")] if policy.unit else []
     rows.set("expressions", items)
     columns = {column.name: column for column in engine.columns(rows)}
     for call, place in calls:
-        if not (call.aggregate.counts or columns[f"v{place}"].numeric):
+        if not (call.function.counts or columns[f"v{place}"].numeric):
             kind = "an enum" if columns[f"v{place}"].enum else columns[f"v{place}"].type.partition("(")[0]
-            raise not_numeric(call.aggregate.name, kind, engine.dialect)
+            raise not_numeric(call.function.name, kind, engine.dialect)
     for name, what in [*((f"k{p}", excerpt(key)) for p, key in enumerate(keys)), ("u", policy.unit)]:
         if what and engine.is_collated(rows, name):
             raise UnsupportedQueryError(

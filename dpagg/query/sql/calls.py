@@ -5,13 +5,13 @@ from decimal import Decimal, InvalidOperation
 
 from sqlglot import exp
 
-from dpagg.core.aggregates import AGGREGATES
+from dpagg.core.aggregates import FUNCTIONS
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.query.sql.syntax import excerpt, fold
 
 
 def is_dp_call(node: exp.Expr) -> bool:
-    return isinstance(node, exp.Anonymous) and fold(node.name) in {f"dp_{name}" for name in AGGREGATES}
+    return isinstance(node, exp.Anonymous) and fold(node.name) in {f"dp_{name}" for name in FUNCTIONS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +37,9 @@ def by_select(sites: list[Site]) -> list[tuple[exp.Select, list[Site]]]:
 
 def _site(node: exp.Expr) -> Site:
     name = fold(node.name).removeprefix("dp_")
-    kind, select = AGGREGATES[name], node.find_ancestor(exp.Query)
-    usage = f"dp_{name}({', '.join(('x', *kind.parameters))})"
+    kind, select = FUNCTIONS[name], node.find_ancestor(exp.Query)
+    optional = f" [, {', '.join(kind.optional)}]" if kind.optional else ""
+    usage = f"dp_{name}({', '.join(('x', *kind.required))}{optional})"
     if not isinstance(select, exp.Select) or isinstance(node.parent, exp.Dot):
         raise UnsupportedQueryError(f"Write {usage} as a plain call in a SELECT, with no prefix or dot before it.")
     if node.arg_key == "this" and isinstance(node.parent, exp.Window | exp.Filter):
@@ -52,7 +53,7 @@ def _site(node: exp.Expr) -> Site:
             if isinstance(modifier, exp.Distinct)
             else f"dp_{name} cannot take ORDER BY, and its result does not depend on order. Leave it out."
         )
-    names, given = ["x", *kind.parameters], {}
+    names, given = ["x", *kind.required, *kind.optional], {}
     for place, argument in enumerate(node.expressions):
         named = isinstance(argument, exp.PropertyEQ | exp.Kwarg)
         key = fold(argument.this.name) if named else names[place] if place < len(names) else ""
@@ -60,7 +61,8 @@ def _site(node: exp.Expr) -> Site:
             options = f", and the named options {', '.join(kind.options)}" if kind.options else ""
             raise ArgumentError(f"Unexpected argument {excerpt(argument)}. The call is {usage}{options}.")
         given[key] = argument.expression if named else argument
-    if missing := [key for key in names if key not in given]:
+    needed = names if set(kind.optional) & set(given) else ["x", *kind.required]
+    if missing := [key for key in needed if key not in given]:
         raise ArgumentError(f"dp_{name} is missing its argument {missing[0]}. The call is {usage}.")
     if isinstance(given["x"], exp.Star):
         raise ArgumentError(f"dp_{name} takes a value, not *. To count rows, write dp_count(1, eps).")
@@ -80,6 +82,8 @@ def literal(node: exp.Expr) -> object:
     node = node.unnest()
     if isinstance(node, exp.Null):
         return None
+    if isinstance(node, exp.Boolean):
+        return node.this
     if isinstance(node, exp.Literal):
         return from_text(node.name)
     if isinstance(node, exp.Neg) and isinstance(number := literal(node.this), Decimal):

@@ -25,8 +25,8 @@ class Column:
     cast: str | None = None
 
 
-# The types of some expressions, or None where they cannot be told. They stand at the node given, or where they are.
-TypesOf = Callable[[Sequence[exp.Expr], exp.Expr | None], list[Column | None]]
+# The types of some parts of an expression, or None where they cannot be told.
+TypesOf = Callable[[Sequence[exp.Expr]], list[Column | None]]
 
 
 def with_try(expression: exp.Expr, guard: Callable[[exp.Expr], exp.Expr]) -> exp.Expr:
@@ -69,6 +69,9 @@ class Engine(Protocol[Result_co]):
 
     def columns(self, query: exp.Expr) -> list[Column]:
         """Bind a query. The engine's complaint is raised as an UnsupportedQueryError."""
+
+    def name_of(self, item: exp.Expr) -> str:
+        """What the engine calls a result's column that has no alias."""
 
     def arrow_schema(self, query: exp.Expr) -> Any:
         """The Arrow schema of a query that binds."""

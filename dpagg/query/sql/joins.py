@@ -9,7 +9,7 @@ from dpagg.query.sql.engine import Engine
 from dpagg.query.sql.rowwise import check_expression, join_items
 from dpagg.query.sql.syntax import clauses, excerpt, fold, over_same_rows, select_all
 from dpagg.query.sql.typed import Typed
-from dpagg.query.sql.widen import Growth
+from dpagg.query.sql.widen import Growth, Widening
 
 
 def _refusal(problem: str) -> UnsupportedQueryError:
@@ -33,7 +33,9 @@ def check_join_kinds(select: exp.Expr, private: list[bool]) -> None:
             check_expression(join.args["on"])
 
 
-def guard_joins(select: exp.Expr, private: list[bool], engine: Engine[Any]) -> list[tuple[exp.Expr, str]]:
+def guard_joins(
+    select: exp.Expr, private: list[bool], engine: Engine[Any], widening: Widening
+) -> list[tuple[exp.Expr, str]]:
     """Check each join's keys, and guard its condition.
 
     Returns, for each, a query on the public side that must find no rows, and the refusal if it finds any.
@@ -49,7 +51,7 @@ def guard_joins(select: exp.Expr, private: list[bool], engine: Engine[Any]) -> l
         rest, public = before, select_all(join.this.copy())
         if private[place + 1]:
             rest, public = public, rest
-        pairs = _guard_condition(join, public, rest, engine, Typed(through, engine))
+        pairs = _guard_condition(join, public, rest, engine, Typed(through, engine, widening))
         if not pairs:
             raise _refusal("it has no condition that equates a public column with a private value")
         for query, side in ((public, 0), (rest, 1)):

@@ -1,5 +1,7 @@
 """The part of a protected query that runs on released values."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from sqlglot import exp
@@ -33,7 +35,7 @@ def read_release(select: exp.Select, sites: list[Site], block: Block, table: str
     """Make the SELECT read its release, which is named `table`, and no longer the private rows."""
     if any(item.is_star for item in select.expressions):
         raise raw("SELECT *")
-    _name_items(select, dialect)
+    _name_items(select, partial(render, dialect=dialect))
     outputs = {fold(item.alias) for item in select.expressions}
     for site, place in zip(sites, block.results, strict=True):
         site.node.replace(_released(f"r{place}", table))
@@ -114,14 +116,15 @@ def guard_released(query: exp.Expr, engine: Engine[Any]) -> None:
         if not (source and "rows" in source.meta):  # those were checked with their rows
             check_constants(select, engine)
     for select in list(query.find_all(exp.Select)):
-        _name_items(select, engine.dialect)
+        is_grouped = select.args.get("group") or select.args.get("distinct")
+        _name_items(select, engine.name_of if is_grouped else partial(render, dialect=engine.dialect))
     guard_query(query, engine)
 
 
-def _name_items(select: exp.Select, dialect: str) -> None:
+def _name_items(select: exp.Select, name_of: Callable[[exp.Expr], str]) -> None:
     """Keep each column's name as it was written."""
     for item in list(select.expressions):
         if not (isinstance(item, exp.Alias) or item.is_star):
-            name = item.name if isinstance(item, exp.Column) else render(item, dialect)
+            name = item.name if isinstance(item, exp.Column) else name_of(item)
             item.replace(alias := exp.Alias(alias=exp.to_identifier(name, quoted=True)))
             alias.set("this", item)

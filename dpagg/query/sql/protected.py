@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -29,20 +29,31 @@ from dpagg.query.sql.rowwise import check_block, expands_columns, refusal
 from dpagg.query.sql.source import Source
 from dpagg.query.sql.syntax import excerpt, fold
 from dpagg.query.sql.tables import Tables
-from dpagg.query.sql.widen import Growth
+from dpagg.query.sql.widen import Growth, Widening, sees_width
 
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
 class _Prepared:
-    """`outer` reads the releases, named in step order, and the public tables that the queries in `public` give."""
+    """`outer` reads the releases, named in step order, and the public tables that the queries in `public` give.
+
+    `usual` is the same query with no key widened. Its types are used if all the released groups fit them.
+    """
 
     query: Query
     outer: exp.Expr
     releases: list[str]
     public: dict[str, exp.Expr]
     must_be_empty: list[tuple[exp.Expr, str]]
+    usual: "_Prepared | None" = None
+
+    def finishing(self, released: list[Any]) -> tuple[exp.Expr, dict[str, Any]]:
+        if self.usual:
+            with suppress(ValueError, NotImplementedError):
+                steps = zip(released, self.usual.query.steps, strict=True)
+                return self.usual.finishing([table.cast(release_schema(plan)) for table, (plan, _) in steps])
+        return self.outer, dict(zip(self.releases, released, strict=True))
 
 
 class ProtectedTable(Shown, Generic[Result]):
@@ -69,8 +80,8 @@ class ProtectedTable(Shown, Generic[Result]):
                 if len(self._fetch_public(duplicates)):
                     raise UnsupportedQueryError(message)
             tables = {name: self._fetch_public(scan) for name, scan in prepared.public.items()}
-            tables.update(zip(prepared.releases, prepared.query.run(), strict=True))
-            return self._engine.finish(prepared.outer, tables, bind_only=False)
+            rest, releases = prepared.finishing(prepared.query.run())
+            return self._engine.finish(rest, tables | releases, bind_only=False)
 
     def explain(self, query: str, params: Parameters | None = None) -> str:
         """What the query would cost, who is protected, and how groups are chosen. It reads and charges nothing."""
@@ -86,17 +97,22 @@ class ProtectedTable(Shown, Generic[Result]):
 
     def _prepare(self, text: str, params: Parameters | None) -> _Prepared:
         """A wider column may not fit where it is used, as in a date plus a number of days."""
-        with suppress(UnsupportedQueryError):
-            return self._prepare_with(text, params, Growth.COLUMN)
-        prepared = self._prepare_with(text, params, Growth.NONE)
-        warnings.warn(
-            "This query needs its computed integer columns in their own types, so a value that overflows is NULL. "
-            "Where that could happen, cast an operand to BIGINT.",
-            stacklevel=3,
-        )
+        for growth in sorted(Growth, reverse=True):
+            with suppress(UnsupportedQueryError) if growth else nullcontext():
+                prepared = self._prepare_with(text, params, widening := Widening(growth))
+                break
+        for risk in widening.at_risk[:1]:
+            warnings.warn(
+                f"{risk} has to keep its own type here, so it is NULL where it overflows. If it could, cast an operand "
+                "to BIGINT.",
+                stacklevel=3,
+            )
+        if widening.has_grown and any(plan.keys for plan, _ in prepared.query.steps):
+            with suppress(UnsupportedQueryError, ArgumentError):
+                return replace(prepared, usual=self._prepare_with(text, params, Widening(Growth.NONE)))
         return prepared
 
-    def _prepare_with(self, text: str, params: Parameters | None, growth: Growth) -> _Prepared:
+    def _prepare_with(self, text: str, params: Parameters | None, widening: Widening) -> _Prepared:
         engine, tables = self._engine, Tables(self._engine, self._policy)
         tree = expand(_parse(text, params, engine.dialect), tables.catalog, views=False)
         engine.check_text(text)
@@ -108,7 +124,9 @@ class ProtectedTable(Shown, Generic[Result]):
         selects = by_select(find_sites(tree))
         for select, sites in selects:
             check_block(select, sites, joins=True)
-        source = Source(engine, tables, growth)
+        if any(map(sees_width, tree.walk())):
+            widening.growth = Growth.NONE
+        source = Source(engine, tables, widening)
         blocks = [plan_block(select, sites, source, engine, self._policy) for select, sites in selects]
 
         distinct: list[Block] = []  # a CTE that is used twice is one release

@@ -13,14 +13,14 @@ from dpagg.query.sql.rowwise import check_clauses, check_step, join_items, not_a
 from dpagg.query.sql.syntax import excerpt, fold
 from dpagg.query.sql.tables import Tables
 from dpagg.query.sql.typed import Typed
-from dpagg.query.sql.widen import Growth
+from dpagg.query.sql.widen import Widening
 
 
 class Source:
     """Each SELECT hands the unit up under a new, unguessable name, so nothing in the query can stand in for it."""
 
-    def __init__(self, engine: Engine[Any], tables: Tables, growth: Growth) -> None:
-        self._engine, self._tables, self.growth = engine, tables, growth
+    def __init__(self, engine: Engine[Any], tables: Tables, widening: Widening) -> None:
+        self._engine, self._tables, self.widening = engine, tables, widening
         self._prefix = f"__dpagg_{secrets.token_hex(8)}"
         self.must_be_empty: list[tuple[exp.Expr, str]] = []
 
@@ -32,7 +32,7 @@ class Source:
             check_join_kinds(select, private)
         levels = [self._rewrite(item) for item in items]
         check_constants(select, self._engine)
-        self.must_be_empty += guard_joins(select, private, self._engine)
+        self.must_be_empty += guard_joins(select, private, self._engine, self.widening)
         return next((level for level in levels if level is not None), None)
 
     def unit_name(self, level: int) -> str:
@@ -56,17 +56,17 @@ class Source:
         check_step(select, joins=True)
         level = self.rewrite_from(select)
         select.set("order", None)
-        typed = Typed(select, self._engine)
+        typed = Typed(select, self._engine, self.widening)
         if where := select.args.get("where"):
             where.set("this", typed.condition(where.this))
         for item in list(select.expressions):
             if not item.is_star and not isinstance(item, exp.Alias | exp.Column):
-                item.replace(typed.value(item, self.growth).as_(excerpt(item), quoted=True))
+                item.replace(typed.column(item).as_(excerpt(item), quoted=True))
             for named in list(item.find_all(exp.Alias)) if item.is_star else [item]:  # REPLACE and RENAME
                 if isinstance(named, exp.Alias):
                     if level is not None:
                         self._check_keeps_unit(named)
-                    named.set("this", typed.value(named.this, self.growth))
+                    named.set("this", typed.column(named.this))
         if level is None:
             return None
         if self._tables.unit:

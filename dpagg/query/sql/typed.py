@@ -8,29 +8,34 @@ from sqlglot import exp
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.sql.engine import Column, Engine, guard_condition
 from dpagg.query.sql.names import Names
-from dpagg.query.sql.syntax import arguments_of, fold, over_same_rows
-from dpagg.query.sql.widen import Growth, widened
+from dpagg.query.sql.syntax import arguments_of, fold, is_lambda_parameter, over_same_rows
+from dpagg.query.sql.widen import Growth, Widening, widened
 
 
 class Typed:
     """For the expressions of one SELECT, whose FROM is already in its final form."""
 
-    def __init__(self, select: exp.Select, engine: Engine[Any]) -> None:
-        self._select, self._engine = select, engine
+    def __init__(self, select: exp.Select, engine: Engine[Any], widening: Widening) -> None:
+        self._select, self._engine, self._widening = select, engine, widening
 
-    def safe(self, expression: exp.Expr, growth: Growth) -> exp.Expr:
-        """A copy that does not overflow, and that the engine's guard can keep from raising."""
-        self._engine.check_cannot_raise(expression, self._types_of)
-        return widened(expression.copy(), growth, self._types_of, self._engine.dialect)
+    def column(self, expression: exp.Expr) -> exp.Expr:
+        """A key, or a subquery's column."""
+        return self._engine.guard(self._safe(expression, self._widening))
 
-    def value(self, expression: exp.Expr, growth: Growth) -> exp.Expr:
-        return self._engine.guard(self.safe(expression, growth))
+    def value(self, expression: exp.Expr, growth: Growth = Growth.ANY) -> exp.Expr:
+        return self._engine.guard(self._safe(expression, Widening(growth, at_risk=self._widening.at_risk)))
 
     def condition(self, expression: exp.Expr) -> exp.Expr:
-        return guard_condition(self.safe(expression, Growth.ANY), self._engine)
+        widening = Widening(Growth.ANY, at_risk=self._widening.at_risk)
+        return guard_condition(self._safe(expression, widening), self._engine)
 
-    def _types_of(self, nodes: Sequence[exp.Expr], at: exp.Expr | None = None) -> list[Column | None]:
-        probes = [_outside_lambdas(node, at or node) for node in nodes]
+    def _safe(self, expression: exp.Expr, widening: Widening) -> exp.Expr:
+        """A copy that does not overflow, and that the engine's guard can keep from raising."""
+        self._engine.check_cannot_raise(exp.Paren(this=expression.copy()), self._types_of)
+        return widened(expression.copy(), widening, self._types_of, self._engine.dialect)
+
+    def _types_of(self, nodes: Sequence[exp.Expr]) -> list[Column | None]:
+        probes = [_outside_lambdas(node) for node in nodes]
         return self._bound(probes) or [(self._bound([probe]) or self._with_aliases(probe))[0] for probe in probes]
 
     def _with_aliases(self, probe: exp.Expr) -> list[Column | None]:
@@ -44,20 +49,28 @@ class Typed:
             return []
 
 
-def _outside_lambdas(node: exp.Expr, at: exp.Expr) -> exp.Expr:
-    """A copy in which each parameter of the lambdas around `at` is an element of its list, which has its type."""
+def _outside_lambdas(node: exp.Expr) -> exp.Expr:
+    """A copy in which each parameter of the lambdas around the node is something else of its type."""
     probe: exp.Expr = exp.Paren(this=node.copy())
-    while scope := at.find_ancestor(exp.Lambda, exp.Comprehension):
-        if isinstance(scope, exp.Comprehension):
-            parameters, items = [scope.expression], [scope.args["iterator"]]
-        else:
-            parameters, items = scope.expressions, arguments_of(scope.parent or scope)
-        if at.arg_key != "iterator" and items:
-            element = exp.Bracket(this=exp.paren(items[0]), expressions=[exp.Literal.number(0)])
+    while (scope := node.parent) is not None:
+        is_inside = isinstance(scope, exp.Lambda | exp.Comprehension) and node.arg_key != "iterator"
+        for parameter, stand_in in _stand_ins(scope).items() if is_inside else ():
             for name in list(probe.find_all(exp.Identifier)):
                 named = name.parent if isinstance(name.parent, exp.Column) and not name.parent.table else name
                 is_field = name.arg_key == "expression" and isinstance(name.parent, exp.Dot)
-                if fold(name.name) == fold(parameters[0].name) and not is_field:
-                    named.replace(exp.paren(element))
-        at = scope
+                if fold(name.name) == parameter and not is_field and not is_lambda_parameter(name):
+                    named.replace(exp.paren(stand_in))
+        node = scope
     return probe
+
+
+def _stand_ins(scope: exp.Expr) -> dict[str, exp.Expr]:
+    """A lambda takes an element, two if it reduces, and then an index."""
+    if isinstance(scope, exp.Comprehension):
+        parameters, items = [scope.expression, scope.args.get("position")], [scope.args["iterator"]]
+    else:
+        parameters, items = scope.expressions, arguments_of(scope.parent or scope)
+    elements = 2 if scope.parent and fold(scope.parent.name).endswith("reduce") else 1
+    element = [exp.Bracket(this=exp.paren(each), expressions=[exp.Literal.number(0)]) for each in items[:1]]
+    stand_ins = [*element * elements, exp.cast(exp.Literal.number(1), "BIGINT")]
+    return {fold(name.name): each for name, each in zip(parameters, stand_ins, strict=False) if name}

@@ -1,22 +1,31 @@
 """Does arithmetic in wider types. In its own, a large row would overflow, and be left out or wrap without a word."""
 
 import re
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from sqlglot import exp
 
 from dpagg.query.sql.engine import Column, TypesOf
 from dpagg.query.sql.rowwise import is_constant
-from dpagg.query.sql.syntax import fold
+from dpagg.query.sql.syntax import excerpt, fold
 
 
 class Growth(IntEnum):
-    """An expression's result may come in a wider type if its own has fewer bits than this. Its parts always may."""
+    """Which results may come in a wider type. The parts of an expression always may."""
 
-    NONE = 0  # a side of a join, whose types must match
-    KEY = 32
-    COLUMN = 64
-    ANY = 999  # a dp_ call's value, or a condition
+    NONE = 0  # as for a side of a join, whose types must match
+    LIKELY = 1  # those that ordinary values could overflow
+    ANY = 2
+
+
+@dataclass
+class Widening:
+    """How far one query's keys and columns may grow; whether any did; and what may still overflow."""
+
+    growth: Growth
+    has_grown: bool = False
+    at_risk: list[str] = field(default_factory=list)
 
 
 _BITS = {"tinyint": 8, "smallint": 16, "int": 32, "integer": 32, "bigint": 64}
@@ -28,7 +37,6 @@ _FOLLOWING = (exp.Paren, exp.Add, exp.Sub, exp.Mul, exp.Neg, exp.Abs, exp.Div, e
 _FOLLOWING_CALLS = r"abs|coalesce|ifnull|nvl|nullif|if|try|greatest|least|round|floor|ceil(ing)?|trunc|p?mod"
 _FIXED = (exp.Predicate, exp.Connector, exp.Not, exp.Cast, exp.Pow)
 _FIXED_CALLS = r"sqrt|cbrt|pow(er)?|ln|log(2|10)?|exp|sign"
-_SEE_WIDTH = r".*(hash|hex|bit|bin|sort_key).*"
 
 
 def can_overflow(node: exp.Expr) -> bool:
@@ -41,7 +49,8 @@ def is_likely_to_overflow(node: exp.Expr, own: str) -> bool:
     bits = _BITS.get(own.lower(), 64)
     of_columns = isinstance(node, exp.Binary) and not any(map(is_constant, node.iter_expressions()))
     if isinstance(node, exp.Mul):
-        return bits < 63 or (of_columns and own.startswith("DECIMAL(18,"))
+        is_small = any(each.is_number and abs(each.to_py()) < 100 for each in node.iter_expressions())
+        return bits <= 16 or (bits < 63 and not is_small) or (of_columns and own.startswith("DECIMAL(18,"))
     return bits <= 16 or (bits == 32 and of_columns) or (bits in (31, 63) and isinstance(node, exp.Sub))
 
 
@@ -57,7 +66,14 @@ def _wider_type(node: exp.Expr, own: str, dialect: str) -> str | None:
     )
 
 
-def widened(expression: exp.Expr, growth: Growth, types_of: TypesOf, dialect: str) -> exp.Expr:
+def sees_width(node: exp.Expr) -> bool:
+    """Whether its value can differ for equal integers of two types."""
+    is_bits = isinstance(node, exp.Cast) and re.search("BIT|BINARY|BLOB", node.to.sql())
+    is_named = isinstance(node, exp.Anonymous) and re.search(r"hash|hex|bit|bin$|binary|sort_key", fold(node.name))
+    return bool(is_bits or is_named or isinstance(node, exp.BitwiseLeftShift))
+
+
+def widened(expression: exp.Expr, widening: Widening, types_of: TypesOf, dialect: str) -> exp.Expr:
     """Changes the expression in place. Wherever a wider result could mean something else, it is cast back."""
     nodes = [
         node
@@ -66,11 +82,8 @@ def widened(expression: exp.Expr, growth: Growth, types_of: TypesOf, dialect: st
     ]
     if not nodes:
         return expression
-    types = {id(node): column for node, column in zip(nodes, types_of(nodes, None), strict=True)}
-    root = types.get(id(expression))
-    if growth and root and root.numeric:
-        is_square = any(not any(map(is_constant, each.iter_expressions())) for each in expression.find_all(exp.Mul))
-        growth = Growth.ANY if is_square or _BITS.get(root.type.lower(), 64) < growth else growth
+    types = {id(node): column for node, column in zip(nodes, types_of(nodes), strict=True)}
+    likely = {id(node): excerpt(node) for node in filter(can_overflow, nodes) if _is_likely(node, types[id(node)])}
     holder = exp.Paren(this=expression)
     grown: set[int] = set()
     for node in reversed(list(expression.walk(bfs=False))):
@@ -90,33 +103,40 @@ def widened(expression: exp.Expr, growth: Growth, types_of: TypesOf, dialect: st
         if dialect == "spark" and isinstance(node, exp.Div) and own.type == "double":  # decimals would round it
             for operand in list(node.iter_expressions()):
                 _cast(operand, "DOUBLE", dialect)
-        elif growth is Growth.ANY if node.parent is holder else _takes_any_width(node.parent, types):
+            continue
+        risks = [likely[id(each)] for each in node.walk() if id(each) in likely]
+        if node.parent is holder and widening.growth >= (Growth.LIKELY if risks else Growth.ANY):
+            widening.has_grown = True
+        elif node.parent is not holder and _takes_any_width(node.parent, types):
             grown.add(id(node))
-        elif node.parent is holder:
-            _cast(node, own.type, dialect)
-        else:
-            _fit(node, own.type, types_of, dialect)
+        elif not _fit(node, own.type, None if node.parent is holder else types_of, dialect):
+            widening.at_risk += risks
     result: exp.Expr = holder.this.pop()
     return result
 
 
-def _fit(node: exp.Expr, own: str, types_of: TypesOf, dialect: str) -> None:
-    """Cast a wide operand to the widest integer that leaves its consumer's type as it was."""
+def _is_likely(node: exp.Expr, own: Column | None) -> bool:
+    return own is not None and is_likely_to_overflow(node, own.type)
+
+
+def _fit(node: exp.Expr, own: str, types_of: TypesOf | None, dialect: str) -> bool:
+    """Cast a wide operand to the widest integer that leaves its consumer's type as it was. False if that is its own."""
     cast = _cast(node, own, dialect)
-    consumer = cast.parent or cast
-    if _BITS.get(own.lower(), 64) < 63 and not _is_call(consumer, _SEE_WIDTH) and not isinstance(consumer, exp.Cast):
-        before = types_of([consumer], None)[0]
-        for kind in ("BIGINT", "INTEGER" if _BITS[own.lower()] < 31 else own, own):
+    consumer, bits = cast.parent or cast, _BITS.get(own.lower(), 64)
+    if types_of and bits < 63 and not sees_width(consumer) and (before := types_of([consumer])[0]):
+        for kind in ("BIGINT", "INTEGER")[: 1 + (bits < 31)]:
             cast.set("to", exp.DataType.build(kind, dialect=dialect))
-            if before and (after := types_of([consumer], None)[0]) and after.type == before.type:
-                return
+            if (after := types_of([consumer])[0]) and after.type == before.type:
+                return True
+        cast.set("to", exp.DataType.build(own, dialect=dialect))
+    return False
 
 
 def _takes_any_width(parent: exp.Expr | None, types: dict[int, Column | None]) -> bool:
     if isinstance(parent, exp.If):
         parent = parent.parent
     if isinstance(parent, exp.Cast):
-        return not re.search("BIT|BINARY|BLOB", parent.to.sql())
+        return not sees_width(parent)
     if isinstance(parent, _FIXED) or _is_call(parent, _FIXED_CALLS):
         return True
     own = types.get(id(parent))

@@ -7,9 +7,8 @@ from scipy import sparse
 
 from dpagg.core import threads
 from dpagg.core.grid import Ints
-from dpagg.core.summary import ranges
+from dpagg.core.summaries.base import CHUNK, ranges
 
-CHUNK = 2**16  # cells at a time, so that temporaries stay in cache
 LARGE = 2048  # a group beyond this size is worth a call of its own
 # Groups of similar size are padded to the rows of one matrix: numpy sorts short rows very fast.
 WIDTHS = np.array([1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 320, 384, 512, 768, 1024, 1280, LARGE])
@@ -22,7 +21,7 @@ def by_group(groups: Ints, cells: Ints, size: int) -> tuple[Ints, Ints]:
 
 
 def ends(cells: Ints, lengths: Ints, depth: int) -> Ints:
-    """Summary.ends, for groups that lie one after another."""
+    """Tails.ends, for groups that lie one after another."""
     held = np.minimum(lengths, 2 * depth)
     start, out = np.cumsum(lengths) - lengths, np.cumsum(held) - held
     result = np.empty(held.sum(), np.int64)

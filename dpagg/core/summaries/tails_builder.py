@@ -1,22 +1,23 @@
-"""Builds a summary from rows, all at once or in batches, or by merging other summaries.
+"""Builds tails from rows, all at once or in batches, or by merging other summaries.
 
 How much work that takes depends on the data. The summary does not: it is the one that sorting would give.
 """
 
 import itertools
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpagg.core import tails, threads
+from dpagg.core import threads
 from dpagg.core.grid import Floats, Grid, Ints
-from dpagg.core.summary import INT64_ROWS, LIMB, Summary, from_limbs, to_limbs
+from dpagg.core.summaries import ends
+from dpagg.core.summaries.base import CHUNK, Scheme
+from dpagg.core.summaries.tails import INT64_ROWS, LIMB, Tails, from_limbs, to_limbs
 
-CHUNK = 2**16  # rows at a time, so that temporaries stay in cache
 
-
-class Accumulator:
+class TailsBuilder:
     """Running counts and sums, and the rows that may yet turn out to be in a tail.
 
     Once a group holds `depth` cells at or below `low_cut` and as many at or above `high_cut`, a row between
@@ -25,8 +26,8 @@ class Accumulator:
 
     def __init__(self, grid: Grid, depth: int) -> None:
         self._grid, self._depth = grid, depth
-        self._count, self._at_anchor, self._low_sum, self._high_sum, self._low_cut, self._high_cut = (
-            np.zeros(0, np.int64) for _ in range(6)
+        self._count, self._low_sum, self._high_sum, self._low_cut, self._high_cut = (
+            np.zeros(0, np.int64) for _ in range(5)
         )
         self._groups: list[Ints] = [np.zeros(0, np.int64)]
         self._cells: list[Ints] = [np.zeros(0, np.int64)]
@@ -50,33 +51,31 @@ class Accumulator:
             else:
                 self._add_to_many(group, self._grid.cells(chunk))
 
-    def merge(self, groups: Ints, summary: Summary, size: int) -> None:
+    def merge(self, groups: Ints, summary: Tails, size: int) -> None:
         """Add a summary of other rows. The tails of a union lie within the tails of its parts."""
         self._grow(size)
         np.add.at(self._count, groups, summary.count)
-        np.add.at(self._at_anchor, groups, summary.at_anchor)
         high, low = to_limbs(summary.total)
         np.add.at(self._high_sum, groups, high)
         np.add.at(self._low_sum, groups, low)
         self._carry()
         self._hold(np.repeat(groups, summary.held), summary.ends)
 
-    def summary(self, size: int) -> Summary:
+    def summary(self, size: int) -> Tails:
         self._grow(size)
         total = from_limbs(self._high_sum, self._low_sum, self._count)
-        return Summary(self._depth, self._count.copy(), total, self._at_anchor.copy(), self._ends())
+        return Tails(self._depth, self._count.copy(), total, self._ends())
 
     def _add_to_first(self, cells: Ints) -> None:
         depth = self._depth
         self._count[0] += len(cells)
         self._low_sum[0] += cells.sum()
-        self._at_anchor[0] += np.count_nonzero(cells == self._grid.anchor)
         if depth:
             beyond = cells < self._low_cut[0]
             beyond |= cells > self._high_cut[0]
             cells = cells.take(np.flatnonzero(beyond))
-            if len(cells) > 8 * depth + tails.LARGE:  # at first, and on sorted input, where each row is a new extreme
-                cells = tails.ends(cells, np.array([len(cells)]), depth)
+            if len(cells) > 8 * depth + ends.LARGE:  # at first, and on sorted input, where each row is a new extreme
+                cells = ends.ends(cells, np.array([len(cells)]), depth)
                 self._low_cut[0] = min(self._low_cut[0], cells[depth - 1])
                 self._high_cut[0] = max(self._high_cut[0], cells[depth])
             self._hold(np.zeros(len(cells), np.int64), cells)
@@ -84,7 +83,6 @@ class Accumulator:
     def _add_to_many(self, groups: Ints, cells: Ints) -> None:
         np.add.at(self._count, groups, 1)
         np.add.at(self._low_sum, groups, cells)
-        np.add.at(self._at_anchor, groups[cells == self._grid.anchor], 1)
         if self._has_cuts:
             keep = np.flatnonzero((cells < self._low_cut.take(groups)) | (cells > self._high_cut.take(groups)))
             if len(keep) < len(cells):
@@ -115,7 +113,7 @@ class Accumulator:
 
     def _ends(self) -> Ints:
         groups, cells = np.concatenate(self._groups), np.concatenate(self._cells)
-        return tails.ends(*tails.by_group(groups, cells, len(self._count)), self._depth)
+        return ends.ends(*ends.by_group(groups, cells, len(self._count)), self._depth)
 
     def _carry(self) -> None:
         """Move the sums' high bits to their own word, well before 2**23 cells could overflow the low one."""
@@ -125,40 +123,49 @@ class Accumulator:
 
     def _grow(self, size: int) -> None:
         if more := size - len(self._count):
-            self._count, self._at_anchor, self._low_sum, self._high_sum, self._high_cut = (
+            self._count, self._low_sum, self._high_sum, self._high_cut = (
                 np.concatenate((column, np.zeros(more, np.int64)))
-                for column in (self._count, self._at_anchor, self._low_sum, self._high_sum, self._high_cut)
+                for column in (self._count, self._low_sum, self._high_sum, self._high_cut)
             )
             self._low_cut = np.concatenate((self._low_cut, np.full(more, self._grid.width + 1)))
 
 
-def summarise(grid: Grid, depth: int, values: Floats, lengths: Ints | None = None) -> Summary:
-    """Summarise groups that lie one after another in `values`. Without `lengths` there is one group."""
-    lengths = np.array([len(values)]) if lengths is None else lengths
-    stop = np.cumsum(lengths)
-    # Runs of groups with a few chunks' worth of rows. A huge group is a run of its own.
-    huge = np.flatnonzero(lengths >= INT64_ROWS)
-    marks = np.searchsorted(stop, np.arange(0, len(values), 4 * CHUNK))
-    edges = np.unique(np.concatenate(([0, len(lengths)], marks, huge, huge + 1)))
-    runs = [(values[stop[i] - lengths[i] : stop[j - 1]], lengths[i:j]) for i, j in itertools.pairwise(edges)]
-    parts = threads.each(lambda run: _of_run(grid, depth, *run), runs, len(values)) or [Summary.of_counts(lengths)]
-    count, total, at_anchor, ends = (
-        np.concatenate([getattr(part, name) for part in parts]) for name in ("count", "total", "at_anchor", "ends")
-    )
-    return Summary(depth, count, total, at_anchor, ends)
+@dataclass(frozen=True)
+class TailsScheme(Scheme):
+    grid: Grid
+    depth: int
+
+    def builder(self) -> TailsBuilder:
+        return TailsBuilder(self.grid, self.depth)
+
+    def unpack(self, words: Ints, lengths: Ints) -> Tails:
+        return Tails.unpack(self.depth, words, lengths)
+
+    def of_runs(self, values: Floats, lengths: Ints | None = None) -> Tails:
+        grid, depth = self.grid, self.depth
+        lengths = np.array([len(values)]) if lengths is None else lengths
+        stop = np.cumsum(lengths)
+        # Runs of groups with a few chunks' worth of rows. A huge group is a run of its own.
+        huge = np.flatnonzero(lengths >= INT64_ROWS)
+        marks = np.searchsorted(stop, np.arange(0, len(values), 4 * CHUNK))
+        edges = np.unique(np.concatenate(([0, len(lengths)], marks, huge, huge + 1)))
+        runs = [(values[stop[i] - lengths[i] : stop[j - 1]], lengths[i:j]) for i, j in itertools.pairwise(edges)]
+        parts = threads.each(lambda run: _of_run(grid, depth, *run), runs, len(values)) or [Tails.of_counts(lengths)]
+        count, total, cells = (
+            np.concatenate([getattr(part, name) for part in parts]) for name in ("count", "total", "ends")
+        )
+        return Tails(depth, count, total, cells)
 
 
-def _of_run(grid: Grid, depth: int, values: Floats, lengths: Ints) -> Summary:
+def _of_run(grid: Grid, depth: int, values: Floats, lengths: Ints) -> Tails:
     if lengths[0] >= INT64_ROWS:
-        accumulator = Accumulator(grid, depth)
-        accumulator.add(None, values, 1)
-        return accumulator.summary(1)
+        builder = TailsBuilder(grid, depth)
+        builder.add(None, values, 1)
+        return builder.summary(1)
     if (missing := np.isnan(values)).any():
         values, lengths = values[~missing], lengths - _sums(missing, lengths)
     cells = grid.cells(values)
-    return Summary(
-        depth, lengths, _sums(cells, lengths), _sums(cells == grid.anchor, lengths), tails.ends(cells, lengths, depth)
-    )
+    return Tails(depth, lengths, _sums(cells, lengths), ends.ends(cells, lengths, depth))
 
 
 def _sums(numbers: NDArray[Any], lengths: Ints) -> Ints:

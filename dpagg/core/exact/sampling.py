@@ -8,18 +8,28 @@ redrawn, so the result has exactly the ideal distribution, tails included.
 
 import itertools
 import os
+import ssl
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dpagg.core.grid import Ints
-from dpagg.core.interval import Interval, Precision
-from dpagg.core.summary import Exact
+from dpagg.core.exact.interval import Interval, Precision
+from dpagg.core.grid import Exact
 
-# Gives n random bytes. The system's generator keeps no state in the process, so forks do not repeat it.
-Source = Callable[[int], bytes]
-SYSTEM: Source = os.urandom
+Source = Callable[[int], bytes]  # gives n random bytes
+
+
+def _system(size: int) -> bytes:
+    """For bulk, OpenSSL's generator is faster. It is reseeded from the system's each time, so no fork repeats it."""
+    if size < 2**14:
+        return os.urandom(size)
+    ssl.RAND_add(os.urandom(48), 48)
+    return ssl.RAND_bytes(size)
+
+
+SYSTEM: Source = _system
 
 # Called with the rows still undecided and one interval per uniform number.
 Formula = Callable[..., Interval]
@@ -34,13 +44,13 @@ def words(source: Source, *shape: int) -> Any:
     return np.frombuffer(source(8 * int(np.prod(shape))), "<u8").reshape(shape)
 
 
-def signs(source: Source, size: int) -> Ints:
-    return 1 - 2 * (np.frombuffer(source(size), np.uint8) & 1).astype(np.int64)
+def signs(source: Source, size: int) -> NDArray[np.int8]:
+    return 1 - 2 * np.unpackbits(np.frombuffer(source((size + 7) // 8), np.uint8), count=size).view(np.int8)
 
 
-def exact_floor(formula: Formula, uniforms: int, size: int, source: Source) -> Exact:
-    """floor(formula(rows, u1, ..., u_uniforms)) for `size` independent draws."""
-    known, bits = words(source, uniforms, size), 64
+def exact_floor(formula: Formula, known: Any, source: Source) -> Exact:
+    """floor(formula(rows, u1, u2, ...)) for independent draws. Row i of `known` has the first word of each u_i."""
+    size, bits = known.shape[1], 64
     result: Exact = np.zeros(size, np.int64)
     rows = np.arange(size)
     for level, precision in enumerate(_precisions()):

@@ -1,0 +1,1 @@
+"""Interval arithmetic, and the samplers that it makes exact."""

@@ -1,0 +1,1 @@
+"""What is kept of the rows, and how it merges. A summary is as private as the rows that it came from."""

@@ -1,0 +1,225 @@
+"""Small groups borrow the table's shape, by empirical Bayes.
+
+A group is of some kind: a size and a shape, which together say what weight to expect on each rung. How common each
+size and each shape is, is fitted to the table. A group's estimate is its posterior mean over the kinds, so it follows
+its own weights as far as they can be told from noise. A group that is large, or of no kind, stands alone.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dpagg.core.grid import Floats, Ints
+from dpagg.core.measurements import NoisyLadder
+from dpagg.estimate import rung
+from dpagg.estimate.alone import INSIDE, believe
+from dpagg.estimate.moments import Flags, Moments
+from dpagg.estimate.shapes import Shapes, shapes_of
+
+MIN_GROUPS = 2
+LARGE = 4000.0  # a weight from which there is nothing to gain
+# The log of the likelihood ratio at which a group is taken to have rows. More is needed if noise could also have
+# made it look all zero, or brought in a kind whose values are of another order altogether.
+HAS_ROWS, HAS_ZEROS, HAS_ROWS_OF_THIS_ORDER = 4.0, 13.0, 17.0
+# In doublings: what another order is, and how far a kind may be from the likeliest and still pull on the mean.
+ORDER, NEAR = 9, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled(Moments):
+    """With the chance that a group has any rows, and the variance of its mean before its own weights were seen.
+
+    That variance is infinite for a group that stands alone.
+    """
+
+    presence: Floats
+    prior_variance: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Kind i has the size `sizes[i]` and the shape `shape[i]`. Kind 0 is the empty group."""
+
+    shapes: Shapes
+    offsets: Floats
+    sizes: Floats
+    shape: Ints
+    prior: Floats
+
+    @staticmethod
+    def fitted(noisy: NoisyLadder) -> "Model | None":
+        """None if there is nothing to borrow, or no group that needs to."""
+        weights = noisy.whole()
+        if len(weights) < MIN_GROUPS or weights.max(axis=1).min() > LARGE:
+            return None
+        alone = believe(weights, noisy.rungs)
+        if not (shapes := shapes_of(weights, alone, noisy.rungs)):
+            return None
+        counts, sizes = alone.weights.sum(axis=1), max(noisy.row, 0.3) * 1.5 ** np.arange(30)
+        largest = np.clip(2 * counts.max(), max(30, 2 * noisy.row), 1.5 * LARGE)
+        sizes = sizes[(sizes < largest) & (sizes > min(counts.min(), LARGE) / 4)]
+        size, shape = np.divmod(np.arange(len(sizes) * len(shapes.prior)), len(shapes.prior))
+        flat = Model(shapes, noisy.rungs.offsets[shapes.focus], np.append(0, sizes[size]), np.append(0, shape), counts)
+        found, _ = rung.bins(weights[counts < LARGE][:, shapes.focus])
+        tables = rung.tables(noisy.row)
+        (fit,) = flat._totals(found, [tables.log_likelihood])
+        fit = fit[_fits(fit, found, tables)]
+        likelihood = np.exp((fit - fit.max(axis=1, keepdims=True)).clip(min=-40))
+        prior = _prior(likelihood, shapes.prior).astype(np.float32)
+        members = prior * ((1 / (likelihood @ prior)) @ likelihood)
+        return replace(flat, prior=prior.astype(np.float64))._only(members + 2 * prior > 1e-3)
+
+    def pruned(self, most: int) -> "Model":
+        """With only the commonest kinds, for speed."""
+        return self._only(self.prior >= np.sort(self.prior[1:])[-most:][0])
+
+    def _only(self, kinds: Flags) -> "Model":
+        keep = np.union1d([0, 1 + self.prior[1:].argmax()], np.flatnonzero(kinds))
+        return replace(self, sizes=self.sizes[keep], shape=self.shape[keep], prior=self.prior[keep])
+
+    @property
+    def mean(self) -> float:
+        return float(np.average(self.shapes.shares[self.shape[1:]] @ self.offsets, weights=self.prior[1:]))
+
+    @property
+    def spread(self) -> float:
+        """The variance of the rungs under the table's shares."""
+        shares = self.shapes.shares[0]
+        return float(shares @ (self.offsets - shares @ self.offsets) ** 2)
+
+    def estimate(self, noisy: NoisyLadder) -> Pooled:
+        weights = noisy.weights[:, np.searchsorted(noisy.focus, self.shapes.focus)]
+        tables, (found, own) = rung.tables(noisy.row), rung.bins(weights)
+        unit = abs(self.offsets).max() or 1.0  # so that single precision has the range
+        offsets, shares = self.offsets / unit, self.shapes.shares[self.shape]
+        fit, count, total = self._totals(found, [tables.log_likelihood, tables.correction], offsets)
+        fits = _fits(fit, found, tables)
+        fit[:, 0] -= own.sum(axis=1)  # the tables allow a huge weight anywhere, but an empty group has none
+        chances, presence, known = self._posterior(fit)
+
+        count += own.sum(axis=1, dtype=np.float32)[:, None]
+        total += (own @ offsets).astype(np.float32)[:, None]
+        count.clip(min=0, out=count)
+        means = (total + (0.05 * shares @ offsets).astype(np.float32)) / (count + 0.05)
+        size, mean, sum_ = (_expected(chances, each) for each in (count, means, total))
+        variances = tables.variance[found, rung.levels(self.sizes[:, None] * shares)[chances.argmax(axis=1)]]
+        within = (variances * (offsets - mean[:, None]) ** 2).sum(axis=1) / np.maximum(size, noisy.row) ** 2
+        shift = noisy.rungs.anchor / noisy.rungs.unit / unit
+        sum_variance = variances @ (offsets + shift) ** 2 + (1 - presence) * (sum_ + shift * size) ** 2
+        sum_variance += (
+            _scatter(chances, total, sum_) ** 0.5 + abs(shift) * _scatter(chances, count, size) ** 0.5
+        ) ** 2
+        pooled = Pooled(
+            size * presence,
+            mean * unit,
+            (_scatter(chances, means, mean) + within) * unit**2,
+            sum_variance * unit**2,
+            known,
+            presence,
+            self._prior_variance(np.maximum(size / noisy.row, 1)),
+        )
+        self._leave_alone(pooled, noisy, ~fits | (own.sum(axis=1) > LARGE))
+        return pooled
+
+    def _totals(self, found: Ints, tables: list[Floats], factors: Floats | None = None) -> list[Floats]:
+        """For each group and kind, the total of each table over the rungs; and of the last one times `factors`."""
+        width, levels = len(tables[0]), rung.levels(self.sizes[:, None] * self.shapes.shares[self.shape]).T
+        cells = (found + width * np.arange(found.shape[1])).ravel()
+        used = np.bincount(cells, minlength=width * found.shape[1]) > 0
+        places, bins = np.divmod(np.flatnonzero(used), width)
+        starts = np.arange(len(found) + 1) * found.shape[1]
+        picks = sparse.csr_array(
+            (np.ones(len(cells), np.float32), (np.cumsum(used) - 1)[cells], starts), shape=(len(found), len(bins))
+        )
+        entries = [table.astype(np.float32)[bins[:, None], levels[places]] for table in tables]
+        entries += [] if factors is None else [entries[-1] * factors[places, None].astype(np.float32)]
+        return [picks @ each for each in entries]
+
+    def _posterior(self, fit: Floats) -> tuple[Floats, Floats, Flags]:
+        """The chance of each kind if the group has rows, the chance that it has, and whether that is plain."""
+        prior = self.prior[1:] / self.prior[1:].sum()
+        chances = fit + np.log(np.append(1, prior)).astype(np.float32)
+        chances[:, 0] = -np.inf
+        best = chances.argmax(axis=1)
+        top = chances[np.arange(len(best)), best]
+        chances -= top[:, None]
+        np.exp(chances.clip(min=-60, out=chances), out=chances)
+        chances[:, 0] = 0
+        needed = np.where(self._away[self.shape[best]] < 0.05, HAS_ZEROS, HAS_ROWS)
+        if (self._doublings > NEAR).any():
+            apart = self._doublings[self.shape[best]][:, self.shape]
+            needed[_expected(chances, apart > ORDER) > 1e-6] = HAS_ROWS_OF_THIS_ORDER
+            chances[apart > NEAR] = 0
+        mass = chances.sum(axis=1)
+        chances /= mass[:, None]
+        evidence = (np.log(mass) + top - fit[:, 0]).astype(np.float64)
+        presence = 1 / (1 + np.exp(-evidence.clip(-50, 50)) * self.prior[0] / self.prior[1:].sum())
+        return chances, presence, evidence > needed
+
+    @cached_property
+    def _away(self) -> Floats:
+        """The share of each shape that is not at the anchor."""
+        return np.asarray(self.shapes.shares @ (self.offsets != 0))
+
+    @cached_property
+    def _doublings(self) -> NDArray[np.int8]:
+        """Between the scales of each pair of shapes. One that lies at the anchor goes with any."""
+        away = self._away
+        scales = np.where(away > 0.01, self.shapes.shares @ abs(self.offsets) / away.clip(min=0.01), np.nan)
+        return np.asarray(np.ceil(np.nan_to_num(abs(np.log2(scales / scales[:, None])))), np.int8)
+
+    def _prior_variance(self, rows: Floats) -> Floats:
+        shares = self.shapes.shares
+        common = np.bincount(self.shape[1:], self.prior[1:], len(shares)) / self.prior[1:].sum()
+        means = shares @ self.offsets
+        squares = shares * (self.offsets - means[:, None]) ** 2
+        between = (means - self.mean) ** 2 + rung.LOOSENESS**2 * (shares * squares).sum(axis=1)
+        variance: Floats = common @ between + rung.GRAIN * common @ squares.sum(axis=1) / rows
+        return variance
+
+    def _leave_alone(self, pooled: Pooled, noisy: NoisyLadder, unlike: Flags) -> None:
+        """Also each group that is believed to have rows on rungs where the table has none."""
+        outside = np.ones(len(noisy.rungs.offsets), bool)
+        outside[self.shapes.focus] = False
+        elsewhere = noisy.weights[:, outside[noisy.focus]]
+        suspects = np.flatnonzero(
+            unlike | (noisy.peaks.sum(axis=1) + (elsewhere * (elsewhere > 5)).sum(axis=1) > INSIDE)
+        )
+        if len(suspects):
+            belief = believe(noisy.whole(suspects), noisy.rungs)
+            apart = np.flatnonzero(belief.known & (unlike[suspects] | (belief.weights[:, outside] > 10).any(axis=1)))
+            pooled.put(suspects[apart], belief.moments(noisy.rungs).take(apart))
+            pooled.presence[suspects[apart]], pooled.prior_variance[suspects[apart]] = 1, np.inf
+
+
+def _fits(fit: Floats, found: Ints, tables: rung.Tables) -> Flags:
+    """Whether the best kind explains a group nearly as well as a free choice on each rung would."""
+    return np.asarray(
+        fit.max(axis=1) - tables.log_likelihood.max(axis=1)[found].sum(axis=1) > -10 - 0.6 * found.shape[1]
+    )
+
+
+def _prior(likelihood: Floats, usual: Floats) -> Floats:
+    """Sizes and shapes are taken to be independent, and fitted by EM from a start that is worth two groups."""
+    empty, full = likelihood[:, 0], likelihood[:, 1:]
+    sizes, shapes = np.full(full.shape[1] // len(usual) + 1, 1.0), usual
+    for _ in range(12):
+        prior = (np.outer(sizes[1:], shapes) / sizes.sum()).astype(np.float32)
+        inverse = 1 / (full @ prior.ravel() + empty * np.float32(sizes[0] / sizes.sum()))
+        members = prior * (inverse @ full).reshape(prior.shape)
+        sizes = np.append(inverse @ empty * sizes[0] / sizes.sum(), members.sum(axis=1)) + 2 / len(sizes)
+        shapes = (members.sum(axis=0) + 2 * usual) / (members.sum() + 2)
+    return np.append(sizes[0] / sizes.sum(), np.outer(sizes[1:] / sizes.sum(), shapes))
+
+
+def _expected(chances: Floats, values: Floats) -> Floats:
+    expected: Floats = np.einsum("gk,gk->g", chances, values).astype(np.float64)
+    return expected
+
+
+def _scatter(chances: Floats, values: Floats, mean: Floats) -> Floats:
+    """The variance over the kinds."""
+    return _expected(chances, np.square(values - mean.astype(np.float32)[:, None]))
