@@ -18,3 +18,7 @@ class UnsupportedQueryError(DPError):
 
 class BudgetExceededError(DPError):
     """The table's budget does not pay for the query."""
+
+
+class NoiseWarning(UserWarning):
+    """A release's noisy values show that some of its groups are mostly noise, or that none seems to have rows."""

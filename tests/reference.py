@@ -29,9 +29,10 @@ def as_lists(summary):
 
 def releases(name, x, *bounds, eps=1, draws=400, **options):
     """Many independent, seeded releases of one group."""
-    aggregate = Call.of(name, eps=eps, **dict(zip("ab", bounds, strict=False)), **options).aggregate
-    summary = aggregate.scheme.of_runs(np.array(x, float)).take(np.zeros(draws, int))
-    return answers(aggregate, summary, np.random.default_rng(0).bytes)
+    call = Call.of(name, eps=eps, **dict(zip("ab", bounds, strict=False)), **options)
+    summary = call.aggregate.scheme.of_runs(np.array(x, float)).take(np.zeros(draws, int))
+    estimates = answers(call.aggregate, summary, np.random.default_rng(0).bytes, call.confidence)
+    return estimates if call.confidence else estimates.value
 
 
 def exact_values(statistic):

@@ -123,7 +123,7 @@ def test_mean_sum_and_count(ledger):
     assert ledger.balance("t").spent == 400
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:The bounds")
 @pytest.mark.parametrize("function", [dpagg.mean, dpagg.sum, dpagg.trimmed_mean])
 @pytest.mark.parametrize("values", [[], [5e4] * 500, [5e17] * 500], ids=["empty", "small", "large"])
 def test_bounds_that_would_round_small_values_away_warn_whatever_the_data(function, values):
@@ -131,3 +131,19 @@ def test_bounds_that_would_round_small_values_away_warn_whatever_the_data(functi
         function(values, 1, 0, 1e18)
     function(values, 1, 0, 1e12)
     function(values, 1, 1e17, 1e18)
+
+
+def test_confidence_gives_an_estimate():
+    count = dpagg.count(VALUES, 1, confidence=0.95, rng=1)
+    assert (type(count), count.high - count.value, type(count.low)) == (dpagg.Estimate, 3, int)
+    assert dpagg.quantile(VALUES, 0.25, 50, confidence=0.9) == pytest.approx((125, 123, 127), abs=3)
+    assert (dpagg.median(VALUES, 50), dpagg.stddev(VALUES, 50), dpagg.var(VALUES, 50) ** 0.5) == pytest.approx(
+        (250, 144, 144), abs=4
+    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("function", [dpagg.mean, dpagg.sum, dpagg.median, dpagg.stddev])
+def test_no_values_give_nan_and_a_warning(function):
+    with pytest.warns(dpagg.NoiseWarning, match="No group seems"):
+        assert all(map(math.isnan, function([], 1, confidence=0.95, rng=1)))

@@ -11,8 +11,15 @@ from scipy import special, stats
 EPS, RUNS, EVENTS = 2, 50_000, 200
 RISK = 1e-8 / (8 * EVENTS)
 
+C = "confidence := 0.95"
+
+
+def width(call):
+    return f"[s.high - s.low for s in [{call}]][1]"
+
+
 # (the call, the rows that both data sets have, the row that only one has, the overspending that it catches)
-# Without the last, the measured loss must itself come close to eps.
+# Where more eps would move the event out of reach, the last is instead a share of eps that the loss must exceed.
 CASES = {
     "trimmed: constant data": ("dp_trimmed_mean(x, {}, 0, 100, trim := 0)", [50] * 20, 100, 2),
     "trimmed: the trim's edge": ("dp_trimmed_mean(x, {}, 0, 100, trim := 2)", [0] * 2 + [100] * 3, 0, 2),
@@ -26,8 +33,24 @@ CASES = {
     "sum: no bounds": ("dp_sum(x, {})", [64] * 30, 64, 1.45),
     "sum: outliers kept": ("dp_sum(x, {}, -100, 9, keep_outliers := true)", [1], -100, 1.45),
     "mean: zeros": ("dp_mean(x, {}, 0, 100)", [0] * 60 + [100] * 9, 100, 1.45),
-    "mean: whether it is NULL": ("coalesce(dp_mean(x, {}) * 0, 1)", [64] * 12, 64, None),
+    "mean: whether it is NULL": ("coalesce(dp_mean(x, {}) * 0, 1)", [64] * 12, 64, 0.7),
     "mean: outliers kept": ("dp_mean(x, {}, 0, 100, keep_outliers := true)", [0] * 50, 100, 1.45),
+    "variance": ("dp_var(x, {}, 0, 100)", [0] * 60 + [100] * 9, 100, 1.45),
+    "deviation": ("dp_stddev(x, {}, 0, 64)", [32] * 60 + [64] * 9, 64, 1.45),
+    "median": ("dp_median(x, {}, 0, 100)", [50] * 5, 0, 2.2),
+    "quantile": ("dp_quantile(x, 0.9, {}, 0, 100)", [20] * 5, 100, 0.15),
+    "median: whether it is NULL": ("coalesce(dp_median(x, {}) * 0, 1)", [5] * 20, 5, 0.07),
+    "count: its interval": (f"dp_count(x, {{}}, {C}).high", [1] * 5, 1, 1.45),
+    "sum: its interval": (f"dp_sum(x, {{}}, 0, 100, {C}).high", [100] * 20, 100, 1.45),
+    "mean: its width": (width(f"dp_mean(x, {{}}, 0, 100, {C})"), [100] * 20, 100, 0.25),
+    "trimmed: its interval": (f"dp_trimmed_mean(x, {{}}, 0, 100, trim := 0, {C}).value", [50] * 20, 100, 3),
+    "trimmed: its width": (
+        width(f"dp_trimmed_mean(x, {{}}, 0, 100, trim := 4, smoothing := 0.7, {C})"),
+        [50] * 99,
+        100,
+        6,
+    ),
+    "median: its low end": (f"dp_median(x, {{}}, 0, 100, {C}).low", [50] * 6, 0, 7),
 }
 
 
@@ -53,4 +76,4 @@ def test_the_measured_loss_stays_under_eps_and_overspending_is_caught(con, case)
     call, rows, extra, factor = CASES[case]
     loss = loss_is_at_least(con, call.format(EPS), rows, extra)
     assert loss <= EPS
-    assert loss_is_at_least(con, call.format(EPS * factor), rows, extra) > EPS if factor else loss > EPS / 1.45
+    assert loss_is_at_least(con, call.format(EPS * factor), rows, extra) > EPS if factor > 1 else loss > EPS * factor

@@ -11,7 +11,8 @@ def imports(path):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.module.split(".")
+            whole = node.module == "dpagg.core"
+            yield from ([*node.module.split("."), *[alias.name] * whole] for alias in node.names)
 
 
 def test_imports_run_one_way_and_each_engine_stays_in_its_adapter():

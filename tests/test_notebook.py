@@ -70,7 +70,7 @@ def test_the_preview_warns_on_small_groups(n):
 
 
 def test_the_preview_works_without_bounds():
-    assert set(dpagg.preview(RNG.normal(50, 10, 500), 1).rmse) == {"mean"}
+    assert set(dpagg.preview(RNG.normal(50, 10, 500), 1).rmse) == {"mean", "median", "quantile", "var", "stddev"}
     assert "100% of releases are NULL" in repr(dpagg.preview([1, 2, 3], 1))
 
 
@@ -92,3 +92,36 @@ def test_the_preview_refuses_protected_and_unusable_values(con):
     for values in ([], [None], [np.inf]):
         with pytest.raises(dpagg.ArgumentError, match="at least one value"):
             dpagg.preview(values, 1, 0, 1)
+
+
+def test_the_preview_knows_the_median_and_the_spread():
+    x = RNG.normal(50, 10, 3000)
+    preview = dpagg.preview(x, 1, 0, 200)
+    for name, truth in (("median", np.median(x)), ("stddev", x.std())):
+        errors = np.array([getattr(dpagg, name)(x, 1, 0, 200, rng=seed) for seed in range(200)]) - truth
+        assert preview.rmse[name] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.35)
+        assert f"dp_{name}" in repr(preview)
+
+
+def test_plot_draws_each_value_with_its_interval(con, ledger, tmp_path):
+    people = dpagg.protect(con, "people", public_keys={"state": ["a", "b", "$x^$"]})
+    result = people.sql("SELECT state, dp_mean(income, 1) m, dp_count(1, 1) n FROM people GROUP BY 1", confidence=0.9)
+    rows = result.pl()
+    for table in (result, rows, result.df()):
+        means, counts = dpagg.plot(table).axes
+        assert counts.lines[0].get_xdata().tolist() == rows["n"].to_list()
+        assert [list(line[:, 0]) for line in counts.collections[0].get_segments()] == [
+            list(ends) for ends in rows.select("n_low", "n_high").rows()
+        ]
+        assert (means.get_xlabel(), means.get_yticklabels()[1].get_text()) == ("m", "a")
+    dpagg.plot(result).savefig(tmp_path / "plot.png")
+    assert ledger.balance("people").releases == 1
+
+
+def test_plot_takes_structs_and_says_what_else_it_needs(con):
+    (axes,) = dpagg.plot(con.sql("SELECT dp_median(age, 1, confidence := 0.95) AS age FROM people")).axes
+    assert axes.lines[0].get_xdata()[0] == pytest.approx(39, abs=3)
+    query = dpagg.protect(pl.DataFrame({"x": [1]}), "t").select(dpagg.polars.len(1))
+    for bad, message in ((con.sql("SELECT 1 AS x"), "confidence=0.95"), (query, "spend budget"), (5, "released table")):
+        with pytest.raises(dpagg.ArgumentError, match=message):
+            dpagg.plot(bad)

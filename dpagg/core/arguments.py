@@ -49,6 +49,15 @@ def probability(name: str, value: object) -> Fraction:
     return delta
 
 
+def checked_confidence(value: object) -> float | None:
+    """In SQL, it is false when left out."""
+    if value is None or value is False or (isinstance(value, str) and value == "false"):
+        return None
+    if not 0 < (confidence := real("confidence", value)) <= 1 - 1e-12:
+        raise ArgumentError(f"confidence must be strictly between 0 and 1, such as 0.95, not {value}.")
+    return confidence
+
+
 def whole(name: str, value: object, least: int) -> int:
     number = exact(name, value)
     if number.denominator != 1 or number < least:

@@ -4,16 +4,61 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dpagg.core.grid import Floats, Ints
 
+Statistic = Literal["mean", "sum", "var", "stddev"]
+
 
 @dataclass(frozen=True, eq=False)
-class NoisyValue:
-    """For each group, the answer itself."""
+class NoisyCount:
+    """Each group's count, plus discrete Laplace noise at `eps`."""
 
-    values: NDArray[Any]
+    counts: Ints
+    eps: float
+
+
+@dataclass(frozen=True, eq=False)
+class NoisySum:
+    """Each group's sum, plus Laplace noise of this `scale`."""
+
+    sums: Floats
+    scale: float
+    eps: float
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyScale:
+    """The log of each group's smooth bound, in cells of `step`, plus Laplace noise of scale `noise`, or a little more.
+
+    That bound scaled PolyPlace noise with the parameters `eps` and `t`.
+    """
+
+    log_scales: Floats
+    noise: float
+    eps: float
+    t: float
+    step: float
+    bounds: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyTrimmedMean:
+    values: Floats
+    trim: int
+    spread: NoisyScale | None
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyQuantile:
+    """A draw near the quantile, maybe one on each side of it, and a noisy count. A draw is sound from `needed` rows."""
+
+    values: Floats
+    ends: tuple[Floats, Floats] | None
+    bounds: tuple[float, float] | None
+    counts: Ints
+    count_scale: float
+    needed: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +68,7 @@ class NoisyPair:
     bounds: tuple[float, float]
     lower: Floats
     upper: Floats
+    eps: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +88,7 @@ class NoisyLadder:
     `weights` has the rungs in `focus`. Of the others, the sparse matrix `peaks` has the weights that stand out.
     """
 
-    statistic: Literal["mean", "sum"]
+    statistic: Statistic
     rungs: Rungs
     row: float
     focus: Ints
@@ -58,4 +104,4 @@ class NoisyLadder:
         return weights
 
 
-Measurement = NoisyValue | NoisyPair | NoisyLadder
+Measurement = NoisyCount | NoisySum | NoisyPair | NoisyTrimmedMean | NoisyQuantile | NoisyLadder

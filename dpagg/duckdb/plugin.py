@@ -118,9 +118,12 @@ def _create(con: Any, name: str, function: Callable[..., Any], takes: list[str],
 def _macros(token: str) -> str:
     script = [sql_file("ticket", token=token, catalog=sql_file("catalog")), sql_file("views", token=token)]
     for name, kind in FUNCTIONS.items():
-        signature = ", ".join(each if each in kind.required else f"{each} := NULL" for each in kind.parameters)
+        named = [f"{each} := NULL" for each in (*kind.optional, *kind.options)]
+        signature = ", ".join([*kind.required, *named, "confidence := false"])
         # As text, a decimal keeps the digits that were typed.
         texts = ", ".join(f"CAST({argument} AS VARCHAR)" for argument in kind.parameters)
-        script.append(sql_file("count" if kind.counts else "aggregate", name=name))
-        script.append(sql_file("dispatch", name=name, signature=signature, arguments=f"[{texts}]"))
+        for shape in ("", "_interval"):
+            fields = {"name": name, "shape": shape, "own": name + shape}
+            script += [sql_file("count" if kind.counts else "aggregate", **fields), sql_file("dispatch", **fields)]
+        script.append(sql_file("call", name=name, signature=signature, arguments=f"[{texts}]"))
     return "\n".join(script)

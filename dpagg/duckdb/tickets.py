@@ -3,6 +3,7 @@
 import threading
 import warnings
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,11 +16,13 @@ from dpagg.core.summaries.base import Summary
 from dpagg.duckdb.catalog import DuckDBCatalog
 from dpagg.duckdb.functions import NOT_YET, Ask
 from dpagg.errors import DPError, UnsupportedQueryError
+from dpagg.estimate.estimates import Estimates
 from dpagg.ledger.ledger import Bill, Ledger
 from dpagg.ledger.location import warn_of_unused
 from dpagg.query.answers import answers
 from dpagg.query.billing import charge, items
-from dpagg.query.columns import not_numeric, result_column
+from dpagg.query.columns import not_numeric
+from dpagg.query.results import result_columns, warn_of_noise
 from dpagg.query.sql.calls import from_text
 from dpagg.query.sql.statement import Statement, check_statement
 
@@ -29,8 +32,8 @@ WATCHED = 2**14
 class Ticket:
     """The right to draw one call's noise, once for each group."""
 
-    def __init__(self, call: Call) -> None:
-        self.call = call
+    def __init__(self, call: Call, warn: Callable[[Call, Estimates], None]) -> None:
+        self.call, self._warn = call, warn
         self._lock = threading.Lock()
         self._drawn: set[int] = set()
 
@@ -50,7 +53,9 @@ class Ticket:
                     "DuckDB asked twice for one group's noise, which was paid for once. Save the dp_ query's "
                     "result with CREATE TABLE AS, and do the rest in a second statement."
                 )
-            return result_column(self.call, answers(self.call.aggregate, summary))
+            estimates = answers(self.call.aggregate, summary, confidence=self.call.confidence)
+        self._warn(self.call, estimates)
+        return result_columns(self.call, estimates)[0]
 
 
 @dataclass
@@ -61,6 +66,12 @@ class _Execution:
     statement: Statement | None = None
     tickets: list[Ticket] = field(default_factory=list)
     paid: int = 0
+    has_warned: bool = False
+
+    def warn(self, call: Call, estimates: Estimates) -> None:
+        """Once. DuckDB hands groups over in batches, and does not say which is the last."""
+        is_whole = self.statement is not None and not self.statement.is_grouped
+        self.has_warned = self.has_warned or warn_of_noise([(call, estimates)], is_whole=is_whole)
 
 
 @dataclass(eq=False)
@@ -110,7 +121,7 @@ class Desk:
             if not is_numeric:
                 raise not_numeric(name, "text, a date, a VARIANT or a nested type", "duckdb")
             given = zip(kind.parameters, map(from_text, texts), strict=True)
-            execution.tickets.append(Ticket(Call.of(name, **dict(given))))
+            execution.tickets.append(Ticket(Call.of(name, **dict(given)), execution.warn))
             if len(execution.tickets) >= execution.statement.sites:
                 self._pay(execution)
             return len(execution.tickets) - 1

@@ -19,6 +19,7 @@ from dpagg.core.summaries.tails import Tails
 from dpagg.duckdb.tickets import Desk
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.columns import summarise_lists
+from dpagg.query.results import FIELDS
 
 DESKS: weakref.WeakValueDictionary[str, Desk] = weakref.WeakValueDictionary()
 
@@ -79,6 +80,10 @@ def _events(token: Any) -> Any:
     return pa.array([listed(_desk(each)) or None for each in token.to_pylist()])
 
 
+def _interval(kind: str) -> str:
+    return f"STRUCT({', '.join(f'{name} {kind}' for name in FIELDS)})"
+
+
 # name: (function, parameter types, return type)
 UDFS: dict[str, tuple[Callable[..., Any], list[str], str]] = {
     "_dpagg_questions": (_questions, ["VARCHAR", "UBIGINT", "VARCHAR", "VARCHAR"], "VARCHAR[]"),
@@ -89,6 +94,8 @@ UDFS: dict[str, tuple[Callable[..., Any], list[str], str]] = {
     ),
     "_dpagg_release": (_release, ["DOUBLE[]", "DOUBLE", "VARCHAR"], "DOUBLE"),
     "_dpagg_release_count": (_release_count, ["BIGINT", "DOUBLE", "VARCHAR"], "BIGINT"),
+    "_dpagg_release_interval": (_release, ["DOUBLE[]", "DOUBLE", "VARCHAR"], _interval("DOUBLE")),
+    "_dpagg_release_count_interval": (_release_count, ["BIGINT", "DOUBLE", "VARCHAR"], _interval("BIGINT")),
     "_dpagg_balances": (_balances, ["VARCHAR"], f"STRUCT({_BALANCE})[]"),
     "_dpagg_events": (_events, ["VARCHAR"], f"STRUCT({_EVENT})[]"),
 }

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dpagg.core.grid import Floats, Ints
 from dpagg.core.measurements import Rungs
-from dpagg.estimate.moments import Flags, Moments
+from dpagg.estimate.estimates import Flags
 
 # Evidence is about -ln of the chance that noise alone gives so large a total on neighbouring rungs. For each
 # number of rungs, that is near a line in the total. Wider windows pay 1.5 more, since there are more ways to be one.
@@ -25,33 +25,35 @@ CERTAIN = 26.5
 BESIDE, PER_DOUBLING = 8.0, float(np.log(8))
 INSIDE = 13.0  # enough nearer the anchor than what is believed, where a mistake moves only the count
 OTHER_SIGN = 20.0  # enough to believe in values of both signs, when no bounds suggest them
+HINT = 4.0  # enough for an interval to allow for a cluster that the estimate leaves out
 ODDS, ANCHOR_ODDS = 0.15, 0.02  # that a rung holds rows: beside a full one, and at the anchor
 _STEPS, _PLAIN = 8, 40  # the tables' entries for each unit of weight, and the weight that is taken as it is
 
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """Each rung's posterior mean and variance. `known` marks the groups that are certain to have rows."""
+    """Each rung's noisy weight, its posterior mean and variance, and whether it is `open`: it may hold rows.
 
+    `known` marks the groups that are certain to have rows, and `has_scale` those that have some away from the anchor.
+    """
+
+    noisy: Floats
     weights: Floats
     variances: Floats
+    open: Flags
     known: Flags
-
-    def moments(self, rungs: Rungs) -> Moments:
-        offsets, count = rungs.offsets, self.weights.sum(axis=1)
-        divisor = np.maximum(count, 1e-9)
-        mean = (self.weights * offsets).sum(axis=1) / divisor
-        spread = (self.variances * (offsets - mean[:, None]) ** 2).sum(axis=1) / divisor**2
-        values = offsets + rungs.anchor / rungs.unit
-        return Moments(count, mean, spread, (self.variances * values**2).sum(axis=1), self.known.copy())
+    has_scale: Flags
+    signal: Floats
 
 
-def believe(noisy: Floats, rungs: Rungs) -> Belief:
+def believe(noisy: Floats, rungs: Rungs, per_doubling: int = 1) -> Belief:
+    """`per_doubling` is how many rungs there are from one power of two to the next."""
     anchor = int(np.searchsorted(rungs.offsets, 0))
     # Each side runs outward from the anchor, rung by rung, with the groups along its rows.
     sides = [side for side in (np.arange(anchor + 1, noisy.shape[1]), np.arange(anchor)[::-1]) if len(side)]
     by_rung: NDArray[Any] = np.ascontiguousarray(noisy.T, np.float32)
     evidence = [_evidence(by_rung[side]) for side in sides]
+    hints = [each.max(axis=0) > HINT for each in evidence]
     if len(sides) > 1:
         best = [each.max(axis=(0, 1)) for each in evidence]
         for each, own, other in zip(evidence, best, best[::-1], strict=True):
@@ -65,13 +67,17 @@ def believe(noisy: Floats, rungs: Rungs) -> Belief:
     first, needed = _first(either[-1], at_anchor, rungs.bounds is not None)
     reach = _reach(either, first)
     weights, variances = np.zeros_like(noisy), np.zeros_like(noisy)
-    for side, each in zip(sides, evidence, strict=True):
-        odds = _odds(by_rung[side], each, reach, needed)
+    strength, open_ = either[-1].max(axis=0), np.ones(noisy.shape, bool)
+    by_side = [_odds(by_rung[side], each, reach, needed) for side, each in zip(sides, evidence, strict=True)]
+    is_wide = np.max([(odds > 0).sum(axis=0) for odds in by_side], axis=0) >= 4 + per_doubling
+    for side, odds, hinted in zip(sides, by_side, hints, strict=True):
+        open_[:, side] = (_open(odds > 0, hinted, is_wide, reach, per_doubling) | (strength <= CERTAIN)).T
         place, group = np.nonzero(odds)
         cells = group, side[place]
         weights[cells], variances[cells] = _posterior(noisy[cells], odds[place, group])
     weights[:, anchor], variances[:, anchor] = _posterior(noisy[:, anchor], np.full(len(noisy), ANCHOR_ODDS))
-    return Belief(weights, variances, at_anchor | (either[-1].max(axis=0) > CERTAIN))
+    signal = np.maximum(strength - np.log(noisy.shape[1]) - 2, noisy[:, anchor] - 2).astype(np.float64)
+    return Belief(noisy, weights, variances, open_, at_anchor | (strength > CERTAIN), strength > CERTAIN, signal)
 
 
 def _evidence(side: Floats) -> Floats:
@@ -129,6 +135,22 @@ def _odds(side: Floats, evidence: Floats, reach: Ints, needed: Floats) -> Floats
     odds[1:] += fullness[:-1]
     odds[:-1] += fullness[1:]
     return ODDS * odds
+
+
+def _open(counted: Flags, hinted: Flags, is_wide: Flags, reach: Ints, per_doubling: int) -> Flags:
+    """The counted rungs, the next beyond the reach, two doublings inward, and faint clusters of similar size.
+
+    Values that are spread over many rungs may well go on past the anchor, so there the other side is open too.
+    """
+    distance = np.arange(len(counted))[:, None] - reach
+    open_ = counted | ((hinted & (distance <= per_doubling)) | (is_wide & (distance < -per_doubling))) & (
+        distance > -5 * per_doubling
+    )
+    for _ in range(2 * per_doubling):
+        open_[:-1] |= open_[1:].copy()
+    for _ in range(2 * per_doubling - 1):
+        open_[1:] |= open_[:-1] & (distance[1:] < 2 * per_doubling)
+    return open_
 
 
 def _posterior(noisy: Floats, odds: Floats) -> tuple[Floats, Floats]:

@@ -1,44 +1,44 @@
-"""From the measurements of one call, a block of groups at a time, to a value for each group."""
+"""From the measurements of one call, a block of groups at a time, to a value and an interval for each group."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dpagg.core.grid import Floats, Ints
-from dpagg.core.measurements import Measurement, NoisyLadder, NoisyPair
+from dpagg.core import measurements
+from dpagg.core.grid import Ints
+from dpagg.core.measurements import Measurement, NoisyLadder
+from dpagg.estimate import direct
 from dpagg.estimate.alone import believe
+from dpagg.estimate.estimates import Estimates
 from dpagg.estimate.margins import with_margins
 from dpagg.estimate.moments import Moments
 from dpagg.estimate.pooled import Model, Pooled
+from dpagg.estimate.ranges import moments_of
+from dpagg.estimate.spread import spread
 
 WORK = 2e7  # groups times kinds, for the groups beyond the first block
 
 
-def estimate(measurement: Measurement) -> NDArray[Any]:
-    """Each group by itself. NaN where nothing can be told."""
-    if isinstance(measurement, NoisyLadder):
-        return _values(believe(measurement.whole(), measurement.rungs).moments(measurement.rungs), measurement)
-    if isinstance(measurement, NoisyPair):
-        (low, high), lower, upper = measurement.bounds, measurement.lower.clip(min=0), measurement.upper.clip(min=0)
-        return np.asarray(low + (high - low) * ((upper + 1e-12) / (lower + upper + 2e-12))).clip(low, high)
-    return measurement.values
+def estimate(measurement: Measurement, confidence: float) -> Estimates:
+    """Each group by itself."""
+    return _ESTIMATORS[type(measurement)](measurement, confidence)
 
 
 class TableEstimator:
     """The groups of one table together. The first block should be a fair sample of them, with every rung."""
 
-    def __init__(self, model: Model, first: NoisyLadder, groups: int) -> None:
-        self._model, self._first, self._parts = model, first, [model.estimate(first)]
+    def __init__(self, model: Model, first: NoisyLadder, groups: int, confidence: float) -> None:
+        self._model, self._first, self._confidence = model, first, confidence
+        self._parts = [model.estimate(first, confidence)]
         self._pruned = model.pruned(int(np.clip(WORK / groups, 24, 200)))
 
     @staticmethod
-    def after(first: Measurement, groups: int) -> "TableEstimator | None":
+    def after(first: Measurement, groups: int, confidence: float) -> "TableEstimator | None":
         """None if the groups have nothing to borrow from each other."""
-        if isinstance(first, NoisyLadder) and (model := Model.fitted(first)):
-            return TableEstimator(model, first, groups)
+        if isinstance(first, NoisyLadder) and first.statistic in ("mean", "sum") and (model := Model.fitted(first)):
+            return TableEstimator(model, first, groups, confidence)
         return None
 
     @property
@@ -48,21 +48,42 @@ class TableEstimator:
 
     def add(self, block: Measurement) -> None:
         assert isinstance(block, NoisyLadder)
-        self._parts.append(self._pruned.estimate(block))
+        self._parts.append(self._pruned.estimate(block, self._confidence))
 
-    def values(self, keys: Sequence[Ints]) -> Floats:
+    def estimates(self, keys: Sequence[Ints]) -> Estimates:
         """`keys` has each group's rank in each key, in the order that they were added."""
-        return _values(with_margins(Pooled.joined(self._parts), self._model, keys, self._first.row), self._first)
+        pooled = with_margins(Pooled.joined(self._parts), self._model, keys, self._first.row)
+        return _in_units(pooled.with_ranges(self._model.reach(self._confidence)), self._first)
 
 
-def _values(moments: Moments, noisy: NoisyLadder) -> Floats:
-    rungs = noisy.rungs
-    values = rungs.anchor + rungs.unit * moments.mean
-    if rungs.bounds:
-        values = values.clip(*rungs.bounds)
-    else:  # and values at the end of the ladder may really be anywhere beyond it
-        values[~moments.known | (abs(moments.mean) > 0.9)] = np.nan
-    if noisy.statistic == "sum":
-        with np.errstate(over="ignore"):
-            values = (values * (moments.count / noisy.row)).clip(-sys.float_info.max, sys.float_info.max)
-    return values
+def _ladder(noisy: NoisyLadder, confidence: float) -> Estimates:
+    if noisy.statistic in ("var", "stddev"):
+        return spread(noisy, confidence)
+    return _in_units(moments_of(believe(noisy.whole(), noisy.rungs), noisy.rungs, confidence), noisy)
+
+
+def _in_units(moments: Moments, noisy: NoisyLadder) -> Estimates:
+    rungs, most = noisy.rungs, sys.float_info.max
+    a, b = rungs.bounds or (-np.inf, np.inf)
+    with np.errstate(over="ignore"):
+        value = (rungs.anchor + rungs.unit * moments.mean).clip(a, b)
+        low, high = (rungs.anchor + rungs.unit * moments.mean_range.T).clip(a, b)
+        if noisy.statistic == "sum":
+            value = (value * (moments.count / noisy.row)).clip(-most, most)
+            low, high = (moments.sum_range.T / noisy.row * rungs.unit).clip(
+                0 if a >= 0 else -np.inf, 0 if b <= 0 else np.inf
+            )
+    if not rungs.bounds:  # and values at the end of the ladder may really be anywhere beyond it
+        value[~moments.known | (abs(moments.mean) > 0.9)] = np.nan
+    unclear = np.isnan(value) | ~moments.known | (moments.mean_variance > (moments.size / 2) ** 2) & (moments.size > 0)
+    return Estimates(value, np.minimum(low, value), np.maximum(high, value), unclear, moments.signal)
+
+
+_ESTIMATORS: dict[type, Callable[[Any, float], Estimates]] = {
+    NoisyLadder: _ladder,
+    measurements.NoisyCount: direct.count,
+    measurements.NoisySum: direct.clamped_sum,
+    measurements.NoisyPair: direct.clamped_mean,
+    measurements.NoisyTrimmedMean: direct.trimmed_mean,
+    measurements.NoisyQuantile: direct.quantile,
+}

@@ -12,6 +12,7 @@ import numpy as np
 from dpagg.core.grid import Floats, Ints
 from dpagg.estimate.pooled import Model, Pooled
 
+FITTED = 0.6  # a variance that is fitted to the residuals needs less of the intervals' allowance for a wrong model
 MAX_CELLS, MAX_WORK = 2**15, 3e8
 # A residual's variance is the usual one times one of these, with these chances.
 FACTORS, CHANCES = np.array([0.5, 1, 2.5, 8, 40, 1000]), np.array([0.3, 0.45, 0.19, 0.05, 0.009, 0.001])
@@ -19,21 +20,26 @@ FACTORS, CHANCES = np.array([0.5, 1, 2.5, 8, 40, 1000]), np.array([0.3, 0.45, 0.
 
 def with_margins(pooled: Pooled, model: Model, keys: Sequence[Ints], row: float) -> Pooled:
     """`keys` has each group's rank in each key. It is empty for a table of more than MAX_CELLS."""
-    scale, known = model.spread**0.5, np.maximum(pooled.mean_variance, 1e-12 * model.spread)
-    if not scale or not keys or not np.isfinite(pooled.prior_variance).any():
+    borrows, own = np.isfinite(pooled.prior_variance), pooled.mean_variance
+    if not (model.spread and keys and borrows.any()):
         return pooled
+    # A group's own variance rises with its estimate, so weighting by it would bias skewed tables. Take its peers'.
+    rows = np.maximum(pooled.count / row, 1)
+    peers = np.rint(2 * np.log2(rows)).astype(np.int64)
+    usual = np.bincount(peers, own * borrows)[peers] / np.bincount(peers, borrows)[peers].clip(min=1)
+    known = np.maximum(np.where(borrows, usual, own) / model.spread, 1e-12)
+    before = np.maximum(pooled.prior_variance / model.spread, 1e-12)
     # What each group's own weights say is its posterior less the prior, in a normal approximation.
-    removed = np.minimum(known / np.maximum(pooled.prior_variance, 1e-300), 0.8)
-    direct = (pooled.mean - model.mean) / scale / (1 - removed)
-    noise = known / scale**2 / (1 - removed)
-    mean, variance, prior = _fit(direct, noise, np.maximum(pooled.count / row, 1), pooled.presence, _design(keys))
-    gain = (1 - prior * scale**2 / np.maximum(pooled.prior_variance, 1e-300)).clip(0, 1)
-    gain[np.isinf(pooled.prior_variance)] = 0
+    left, scale = 1 - np.minimum(known / before, 0.8), model.spread**0.5
+    direct = (pooled.mean - model.mean) / scale / left
+    mean, variance, prior = _fit(direct, known / left, rows, pooled.presence, _design(keys))
+    # The approximation is rough, so this counts only as far as it plainly beats the shape alone.
+    gain = (1 - (prior + known / left / 4) / before).clip(0, 1) * borrows
     mean = (model.mean + scale * mean).clip(model.offsets[0], model.offsets[-1])
-    own = pooled.mean_variance  # a group that is far smaller than the table's spread must not be swept along
+    # A group that is far smaller than the table's spread must not be swept along.
     moved = (gain * (mean - pooled.mean)).clip(-3 * own**0.5, 3 * own**0.5)
-    variance = np.minimum(own + gain * (variance * scale**2 - own), 2 * own)
-    return replace(pooled, mean=pooled.mean + moved, mean_variance=variance)
+    factor = (1 - gain) ** 2 + (1 - (1 - gain) ** 2) * np.minimum(FITTED * variance / known, 2)
+    return replace(pooled, mean=pooled.mean + moved, mean_variance=own * factor)
 
 
 def _design(keys: Sequence[Ints]) -> list[Floats]:
@@ -80,5 +86,7 @@ def _fit(
         within = min((within**2 * (seen / rows).sum() + 0.02) / (within * (expected / rows).sum() + 0.2), 1)
     kept = prior / total
     share = (chance * kept).sum(axis=0)
-    variance = (chance * (kept * noise + ((kept - share) * error) ** 2)).sum(axis=0)
+    # Under much noise the fitted variances are themselves unsure, and an interval must not count on their being small.
+    doubt = 2 * (2 / (presence * (chance / total**2).sum(axis=0)).sum().clip(min=1e-300)) ** 0.5
+    variance = (chance * ((prior + doubt) / (total + doubt) * noise + ((kept - share) * error) ** 2)).sum(axis=0)
     return direct - (1 - share) * error, variance, usual + unsure

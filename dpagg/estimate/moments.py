@@ -1,37 +1,24 @@
 """What is believed of each group on a ladder, in the ladder's own units."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Self
+from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
-from dpagg.core.grid import Floats, Ints
-
-Flags = NDArray[np.bool_]
+from dpagg.core.grid import Floats
+from dpagg.estimate.estimates import Columns, Flags
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
-    """`count` is the total weight, and `mean` the mean offset. Their product is the sum.
+class Moments(Columns):
+    """`count` is the total weight, and `mean` the mean offset. Each range has a column for each end.
 
-    `known` is false for a group that cannot be told from an empty one.
+    The sum's is of the values themselves, and not of their offsets. `known` is false for a group that cannot be told
+    from an empty one. `size` is the mean size of the values, against which an error is judged.
     """
 
     count: Floats
     mean: Floats
     mean_variance: Floats
-    sum_variance: Floats
+    mean_range: Floats
+    sum_range: Floats
+    size: Floats
     known: Flags
-
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))
-
-    def take(self, groups: Ints) -> Self:
-        return type(self)(*(getattr(self, each.name)[groups] for each in fields(self)))
-
-    def put(self, groups: Ints, other: "Moments") -> None:
-        for each in fields(Moments):
-            getattr(self, each.name)[groups] = getattr(other, each.name)
+    signal: Floats

@@ -16,10 +16,15 @@ from dpagg.core.grid import Floats, Ints
 from dpagg.core.measurements import NoisyLadder
 from dpagg.estimate import rung
 from dpagg.estimate.alone import INSIDE, believe
-from dpagg.estimate.moments import Flags, Moments
+from dpagg.estimate.estimates import Flags, deviations
+from dpagg.estimate.moments import Moments
+from dpagg.estimate.ranges import moments_of
 from dpagg.estimate.shapes import Shapes, shapes_of
 
 MIN_GROUPS = 2
+RARE = 0.02  # rows in a group
+# How much wider an interval is than the posterior alone would make it, as the model is never quite right.
+WIDER, PER_SKEW = 1.5, 0.3
 LARGE = 4000.0  # a weight from which there is nothing to gain
 # The log of the likelihood ratio at which a group is taken to have rows. More is needed if noise could also have
 # made it look all zero, or brought in a kind whose values are of another order altogether.
@@ -37,6 +42,12 @@ class Pooled(Moments):
 
     presence: Floats
     prior_variance: Floats
+    doubt: Floats  # what an interval adds to the mean's variance
+
+    def with_ranges(self, reach: Floats) -> "Pooled":
+        """Around the final means, for the groups that borrowed."""
+        around = self.mean[:, None] + (self.mean_variance + self.doubt)[:, None] ** 0.5 * reach
+        return replace(self, mean_range=np.where(np.isinf(self.prior_variance)[:, None], self.mean_range, around))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +101,14 @@ class Model:
         shares = self.shapes.shares[0]
         return float(shares @ (self.offsets - shares @ self.offsets) ** 2)
 
-    def estimate(self, noisy: NoisyLadder) -> Pooled:
+    def reach(self, confidence: float) -> Floats:
+        """How many posterior deviations an interval runs down and up: more towards a long tail, which hides rows."""
+        shares = self.shapes.shares[0]
+        standard = (self.offsets - shares @ self.offsets) / (self.spread**0.5 or 1)
+        skew = np.clip(shares @ standard**3 * np.array([-1, 1]), 0, 5)
+        return np.asarray(deviations(confidence) * (WIDER + PER_SKEW * skew) * [-1, 1])
+
+    def estimate(self, noisy: NoisyLadder, confidence: float) -> Pooled:
         weights = noisy.weights[:, np.searchsorted(noisy.focus, self.shapes.focus)]
         tables, (found, own) = rung.tables(noisy.row), rung.bins(weights)
         unit = abs(self.offsets).max() or 1.0  # so that single precision has the range
@@ -105,23 +123,30 @@ class Model:
         count.clip(min=0, out=count)
         means = (total + (0.05 * shares @ offsets).astype(np.float32)) / (count + 0.05)
         size, mean, sum_ = (_expected(chances, each) for each in (count, means, total))
-        variances = tables.variance[found, rung.levels(self.sizes[:, None] * shares)[chances.argmax(axis=1)]]
+        best = chances.argmax(axis=1)
+        variances = tables.variance[found, rung.levels(self.sizes[:, None] * shares)[best]]
         within = (variances * (offsets - mean[:, None]) ** 2).sum(axis=1) / np.maximum(size, noisy.row) ** 2
         shift = noisy.rungs.anchor / noisy.rungs.unit / unit
         sum_variance = variances @ (offsets + shift) ** 2 + (1 - presence) * (sum_ + shift * size) ** 2
         sum_variance += (
             _scatter(chances, total, sum_) ** 0.5 + abs(shift) * _scatter(chances, count, size) ** 0.5
         ) ** 2
+        doubt, sum_doubt = self._doubts(noisy, size, mean * unit)
+        margin = WIDER * deviations(confidence) * (sum_variance + sum_doubt / unit**2) ** 0.5
         pooled = Pooled(
-            size * presence,
-            mean * unit,
-            (_scatter(chances, means, mean) + within) * unit**2,
-            sum_variance * unit**2,
-            known,
-            presence,
-            self._prior_variance(np.maximum(size / noisy.row, 1)),
+            count=size * presence,
+            mean=mean * unit,
+            mean_variance=(_scatter(chances, means, mean) + within) * unit**2,
+            mean_range=np.zeros((len(mean), 2)),
+            sum_range=((presence * (sum_ + shift * size))[:, None] + margin[:, None] * [-1, 1]) * unit,
+            size=np.maximum(abs(mean + shift), (shares @ abs(offsets + shift))[best]) * unit,
+            known=known,
+            signal=np.full(len(mean), np.inf),  # or the table would have shown no shape
+            presence=presence,
+            prior_variance=self._prior_variance(np.maximum(size / noisy.row, 1)),
+            doubt=doubt,
         )
-        self._leave_alone(pooled, noisy, ~fits | (own.sum(axis=1) > LARGE))
+        self._leave_alone(pooled, noisy, ~fits | (own.sum(axis=1) > LARGE), confidence)
         return pooled
 
     def _totals(self, found: Ints, tables: list[Floats], factors: Floats | None = None) -> list[Floats]:
@@ -171,6 +196,19 @@ class Model:
         scales = np.where(away > 0.01, self.shapes.shares @ abs(self.offsets) / away.clip(min=0.01), np.nan)
         return np.asarray(np.ceil(np.nan_to_num(abs(np.log2(scales / scales[:, None])))), np.int8)
 
+    def _doubts(self, noisy: NoisyLadder, size: Floats, mean: Floats) -> tuple[Floats, Floats]:
+        """The variance of the mean and of the sum from rows that the table's noise may hide, unless those are rare."""
+        if not self.shapes.has_scale:
+            return np.full(len(size), np.inf), np.full(len(size), np.inf)
+        rungs, places = noisy.rungs, np.flatnonzero(self.shapes.hidden * size.max(initial=0) > RARE * noisy.row)
+        expected, offsets = (
+            (size[:, None] * self.shapes.hidden[places] - RARE * noisy.row).clip(min=0),
+            rungs.offsets[places],
+        )
+        squares = np.minimum(expected * (expected + noisy.row), 2) / WIDER**2
+        of_mean = (squares * (offsets - mean[:, None]) ** 2).sum(axis=1) / np.maximum(size, noisy.row) ** 2
+        return of_mean, squares @ (offsets + rungs.anchor / rungs.unit) ** 2
+
     def _prior_variance(self, rows: Floats) -> Floats:
         shares = self.shapes.shares
         common = np.bincount(self.shape[1:], self.prior[1:], len(shares)) / self.prior[1:].sum()
@@ -180,7 +218,7 @@ class Model:
         variance: Floats = common @ between + rung.GRAIN * common @ squares.sum(axis=1) / rows
         return variance
 
-    def _leave_alone(self, pooled: Pooled, noisy: NoisyLadder, unlike: Flags) -> None:
+    def _leave_alone(self, pooled: Pooled, noisy: NoisyLadder, unlike: Flags, confidence: float) -> None:
         """Also each group that is believed to have rows on rungs where the table has none."""
         outside = np.ones(len(noisy.rungs.offsets), bool)
         outside[self.shapes.focus] = False
@@ -191,7 +229,7 @@ class Model:
         if len(suspects):
             belief = believe(noisy.whole(suspects), noisy.rungs)
             apart = np.flatnonzero(belief.known & (unlike[suspects] | (belief.weights[:, outside] > 10).any(axis=1)))
-            pooled.put(suspects[apart], belief.moments(noisy.rungs).take(apart))
+            pooled.put(suspects[apart], moments_of(belief, noisy.rungs, confidence).take(apart))
             pooled.presence[suspects[apart]], pooled.prior_variance[suspects[apart]] = 1, np.inf
 
 

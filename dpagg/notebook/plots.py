@@ -20,20 +20,25 @@ class Spending:
     totals: Sequence[float]
 
 
-def _figure(rows: int, columns: int, size: tuple[float, float]) -> tuple["Figure", Any]:
+def new_figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple["Figure", Any]:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise DPError("Plots need matplotlib. Install it, or dpagg's plot extra: pip install matplotlib") from None
-    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
     pyplot.close(figure)  # or a notebook would show it twice
     return figure, axes.ravel()
+
+
+def plain(text: str) -> str:
+    """A $ would start a formula."""
+    return text.replace("$", r"\$")
 
 
 def plot_spending(accounts: Sequence[Spending]) -> "Figure":
     """One panel for each measure, since ε and ρ cannot share an axis."""
     symbols = sorted({account.symbol for account in accounts}) or ["ε"]
-    figure, panels = _figure(len(symbols), 1, (7.5, 3.4 * len(symbols)))
+    figure, panels = new_figure(len(symbols), 1, (7.5, 3.4 * len(symbols)))
     from matplotlib.dates import ConciseDateFormatter
 
     for symbol, axes in zip(symbols, panels, strict=True):
@@ -47,13 +52,13 @@ def plot_spending(accounts: Sequence[Spending]) -> "Figure":
         axes.set_ylim(bottom=0)
         if shown:
             axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
-            axes.legend(lines, [account.name.replace("$", r"\$") for account in shown])  # $ would start a formula
+            axes.legend(lines, [plain(account.name) for account in shown])
     return figure
 
 
 def plot_errors(panels: Mapping[str, tuple[Sequence[float], Mapping[str, Sequence[float]]]]) -> "Figure":
     """For each label of an x axis: its values, and a curve of errors for each method."""
-    figure, all_axes = _figure(1, len(panels), (9, 3.6))
+    figure, all_axes = new_figure(1, len(panels), (9, 3.6))
     for axes, (label, (x, curves)) in zip(all_axes, panels.items(), strict=True):
         for name, errors in curves.items():
             if any(errors):

@@ -3,11 +3,14 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import polars as pl
 
 from dpagg.core.aggregates import Call
+from dpagg.core.arguments import checked_confidence
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
 from dpagg.ledger.names import account_name, named_accounts
@@ -25,6 +28,7 @@ from dpagg.query.pipeline import Query
 from dpagg.query.plan import Plan, make_plan
 from dpagg.query.policy import Policy
 from dpagg.query.release import release_schema
+from dpagg.query.results import SUFFIXES
 from dpagg.query.summaries import BATCH_ROWS, Summaries, summarise_rows
 
 
@@ -34,25 +38,25 @@ class ProtectedQuery(Shown):
     Any other LazyFrame method, such as sort or filter, gives an ordinary LazyFrame over the release.
     """
 
-    def __init__(
-        self, query: Query, finish: Callable[[Any], pl.DataFrame], schema: pl.Schema, files: Sequence[str]
-    ) -> None:
-        self._query, self._finish, self._schema, self._files = query, finish, schema, files
+    def __init__(self, prepare: Callable[[float | None], "_Prepared"]) -> None:
+        self._prepare, self._plain = prepare, prepare(None)
 
     def collect(self, **_: Any) -> pl.DataFrame:
-        check_settings()
-        check_files(self._query.policy.table, self._files)
-        return self._finish(*self._query.run())
+        return self._plain.run()
+
+    def release(self, *, confidence: float | None = None) -> pl.DataFrame:
+        """As collect. With `confidence`, each column that is directly a dp call is followed by its _low and _high."""
+        return self._prepare(checked_confidence(confidence)).run()
 
     def lazy(self) -> pl.LazyFrame:
-        return pl.defer(lambda: self.collect().cast(self._schema), schema=self._schema)
+        return pl.defer(lambda: self.collect().cast(self._plain.schema), schema=self._plain.schema)
 
-    def explain(self) -> str:
+    def explain(self, *, confidence: float | None = None) -> str:
         """What the query would cost, who is protected, and how groups are chosen. It reads and charges nothing."""
-        return Report.of(self._card())
+        return Report.of(query_card(self._prepare(checked_confidence(confidence)).query))
 
     def _card(self) -> Card:
-        return query_card(self._query)
+        return query_card(self._plain.query)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -60,17 +64,38 @@ class ProtectedQuery(Shown):
         return getattr(self.lazy(), name)
 
 
+@dataclass(frozen=True)
+class _Prepared:
+    query: Query
+    finish: Callable[[Any], pl.DataFrame]
+    schema: pl.Schema
+    files: Sequence[str]
+
+    def run(self) -> pl.DataFrame:
+        check_settings()
+        check_files(self.query.policy.table, self.files)
+        return self.finish(*self.query.run())
+
+
 def holds_dp_call(expression: pl.Expr) -> bool:
     return "AnonymousFunction" in tags(to_tree(expression))
 
 
 def aggregate(rows: Rows, keys: list[Column], aggs: list[pl.Expr], policy: Policy, ledger: Ledger) -> ProtectedQuery:
+    return ProtectedQuery(partial(_prepare, rows, keys, aggs, policy, ledger))
+
+
+def _prepare(
+    rows: Rows, keys: list[Column], aggs: list[pl.Expr], policy: Policy, ledger: Ledger, confidence: float | None
+) -> _Prepared:
     key_names = [key.name for key in keys]
     check_distinct(key_names, rows.schema)
     inputs = _Inputs(rows, key_names, policy, ledger)
     outputs = [each for expression in aggs for each in inputs.outputs(expression)]
     if not inputs.calls:
         raise UnsupportedQueryError("A protected query needs a dp aggregate, such as pl.col('x').dp.mean(eps, a, b).")
+    if confidence:
+        outputs = inputs.with_intervals(outputs, confidence)
     names = [name for name, _ in outputs]
     check_distinct(key_names + names, rows.schema)
 
@@ -99,7 +124,7 @@ def aggregate(rows: Rows, keys: list[Column], aggs: list[pl.Expr], policy: Polic
 
     text = f"group_by({', '.join(key_names)}).agg({', '.join(names)})"
     query = Query(policy, ledger, named_accounts(policy.table), [(plan, lambda: _read(plan, table))], text)
-    return ProtectedQuery(query, finish, pl.Schema(schema), rows.files)
+    return _Prepared(query, finish, pl.Schema(schema), rows.files)
 
 
 def _read(plan: Plan, table: pl.LazyFrame) -> Summaries:
@@ -120,6 +145,22 @@ class _Inputs:
         """For each column that the expression gives: its name, and how it follows from the release's columns."""
         tree, names = to_tree(expression), self._rows.names(expression, self._keys)
         return [(name, row_wise(self._substituted(tree, (place, len(names))))) for place, name in enumerate(names)]
+
+    def with_intervals(self, outputs: list[tuple[str, Node]], confidence: float) -> list[tuple[str, Node]]:
+        plain = {f"r{place}": place for place, (call, _) in enumerate(self.calls) if not call.confidence}
+        extended = []
+        for name, node in outputs:
+            extended.append((name, node))
+            if node.bare.name == "Column" and (place := plain.get(node.bare.body)) is not None:
+                call, value = self.calls[place]
+                self.calls[place] = call if call.is_flat else call.flat(confidence), value
+                extended += [(name + end, row_wise({"Column": node.bare.body + end})) for end in SUFFIXES[1:]]
+        if len(extended) == len(outputs):
+            raise ArgumentError(
+                "confidence adds intervals to the result's columns that are directly dp calls, and it has none. Select "
+                "the call by itself, or give it confidence=0.95 and use its fields value, low and high."
+            )
+        return extended
 
     def _substituted(self, tree: Tree, place: tuple[int, int]) -> Tree:
         if isinstance(tree, list):

@@ -22,7 +22,8 @@ from dpagg.polars.rowwise import Node, as_nulls, row_wise
 from dpagg.polars.tree import to_tree
 from dpagg.query.answers import answers
 from dpagg.query.billing import charge, items
-from dpagg.query.columns import not_numeric, result_column, summarise_lists
+from dpagg.query.columns import not_numeric, summarise_lists
+from dpagg.query.results import FIELDS, result_columns, warn_of_noise
 
 _RELEASES: weakref.WeakValueDictionary[str, "Release"] = weakref.WeakValueDictionary()
 
@@ -53,7 +54,10 @@ class Release:
             too_wide = groups.dtype in (pl.List(pl.Int128), pl.List(pl.UInt128))  # for Arrow
             lists = groups.cast(pl.List(pl.Float64)) if too_wide else groups
             summary = summarise_lists(self.call, lists.to_arrow())
-        return pl.Series(groups.name, result_column(self.call, answers(aggregate, summary)))
+        estimates = answers(aggregate, summary, confidence=self.call.confidence)
+        if len(summary):
+            warn_of_noise([(self.call, estimates)])
+        return pl.Series(groups.name, result_columns(self.call, estimates)[0])
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Only the token, by which a protected frame knows the call when it reads the expression."""
@@ -79,6 +83,7 @@ def expression(call: Call, value: pl.Expr | None, table: TableName | None, ledge
     release = Release(call, node, accounts, None if ledger is None else find_ledger(ledger))
     _RELEASES[release.token] = release
     groups = pl.len() if node is None else guarded_late(node, functools.partial(check_type, call)).implode()
-    dtype = pl.Int64 if call.function.counts else pl.Float64
+    number = pl.Int64() if call.function.counts else pl.Float64()
+    dtype = pl.Struct(dict.fromkeys(FIELDS, number)) if call.confidence else number
     # Elementwise, so that one call serves all groups. Without first(), a broadcast draws once per chunk.
     return pl.map_batches([groups], release, dtype, is_elementwise=True).first()

@@ -52,12 +52,3 @@ def summarise_lists(call: Call, lists: Any) -> Summary:
     lengths = np.nan_to_num(np.asarray(pc.list_value_length(lists))).astype(np.int64)
     values = numbers(pc.list_flatten(lists), counts=call.function.counts)
     return call.aggregate.scheme.of_runs(values, lengths)
-
-
-def result_type(call: Call) -> Any:
-    return pa.int64() if call.function.counts else pa.float64()
-
-
-def result_column(call: Call, values: Any) -> Any:
-    """NULL where nothing can be told."""
-    return pa.array(values, result_type(call), from_pandas=True)

@@ -6,9 +6,11 @@ from collections.abc import Iterable, Iterator
 from dpagg.core.cost import figure
 from dpagg.core.selection import Selection
 from dpagg.errors import DPError
+from dpagg.estimate.forecast import forecast
 from dpagg.ledger.display import budget_section
 from dpagg.ledger.ledger import Ledger
 from dpagg.notebook.cards import Card, Section
+from dpagg.query.answers import USUAL
 from dpagg.query.pipeline import Query
 from dpagg.query.plan import Plan
 from dpagg.query.policy import Policy
@@ -54,8 +56,11 @@ def _plan_rows(policy: Policy, plan: Plan) -> Iterator[tuple[str, str]]:
         yield "Groups", f"{names}: chosen privately for {plan.selection.cost}. {_needed(plan.selection, policy)}"
     if not plan.keys:
         yield "Groups", "one, of all the rows"
-    for call in plan.calls:
+    for call, aggregate in zip(plan.calls, plan.aggregates, strict=True):
+        nothing = aggregate.measure(aggregate.scheme.builder().summary(0))
+        who = "persons" if policy.unit else "rows"
         yield "Releases", f"{call} for {call.aggregate.cost}"
+        yield "", forecast(nothing, call.confidence or USUAL, is_table=bool(plan.keys), who=who)
 
 
 def _needed(selection: Selection, policy: Policy) -> str:

@@ -11,6 +11,7 @@ from dpagg.ledger.names import Accounts
 from dpagg.query.plan import Plan
 from dpagg.query.policy import Policy
 from dpagg.query.release import release
+from dpagg.query.results import warn_of_noise
 from dpagg.query.summaries import Summaries
 
 T = TypeVar("T")
@@ -45,7 +46,9 @@ class Query:
             "To see the message, read the table without protect, and mend the view or file. A common cause is a file "
             "in another encoding, or a cell such as 'n/a' in a column of numbers."
         )
-        return [release(plan, withholding_errors(read, failed, advice)) for plan, read in self.steps]
+        released = [release(plan, withholding_errors(read, failed, advice)) for plan, read in self.steps]
+        any(warn_of_noise(estimated) for _, estimated in released)
+        return [table for table, _ in released]
 
 
 def withholding_errors(action: Callable[[], T], failed: str, advice: str) -> T:

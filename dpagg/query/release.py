@@ -6,22 +6,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dpagg.core.aggregates import Call
 from dpagg.core.grid import Ints
+from dpagg.estimate.estimates import Estimates
 from dpagg.estimate.margins import MAX_CELLS
 from dpagg.query.answers import table_answers
 from dpagg.query.codebook import Groups
-from dpagg.query.columns import result_column, result_type
 from dpagg.query.plan import Plan
+from dpagg.query.results import result_columns, result_types
 from dpagg.query.summaries import Summaries
 
 
 def release_schema(plan: Plan) -> Any:
     keys = [(f"k{place}", key.kind) for place, key in enumerate(plan.keys)]
-    values = [(f"r{place}", result_type(call)) for place, call in enumerate(plan.calls)]
+    values = [
+        (f"r{place}{end}", kind) for place, call in enumerate(plan.calls) for end, kind in result_types(call).items()
+    ]
     return pa.schema(keys + values)
 
 
-def release(plan: Plan, found: Summaries) -> Any:
+def release(plan: Plan, found: Summaries) -> tuple[Any, list[tuple[Call, Estimates]]]:
     """Every chosen combination of the private keys, with every combination of the public ones.
 
     Which rows there are, and their order, follow from the public lists and the private selection alone.
@@ -50,11 +54,12 @@ def release(plan: Plan, found: Summaries) -> Any:
         order = _sorted_order(keys)
         keys, source = [key.take(order) for key in keys], source[order]
     ranks = [np.asarray(pc.rank(key, tiebreaker="dense"), np.int64) - 1 for key in keys if len(source) <= MAX_CELLS]
-    values = [
-        result_column(call, table_answers(aggregate, summary.take(source), ranks))
+    estimated = [
+        (call, table_answers(aggregate, summary.take(source), ranks, confidence=call.confidence))
         for call, aggregate, summary in zip(plan.calls, plan.aggregates, found.by_call, strict=True)
     ]
-    return pa.table(keys + values, schema=release_schema(plan))
+    values = [column for each in estimated for column in result_columns(*each)]
+    return pa.table(keys + values, schema=release_schema(plan)), estimated
 
 
 def _sorted_order(keys: list[Any]) -> Ints:

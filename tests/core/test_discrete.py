@@ -6,6 +6,7 @@ from dpagg.core.aggregates import Call
 from dpagg.core.exact.sampling import SYSTEM, exact_floor, signs, words
 from dpagg.core.noise.discrete import discrete_laplace, laplace_peaks
 from dpagg.core.summaries.tails import Tails
+from dpagg.query.answers import answers
 
 
 @pytest.mark.parametrize("eps", [2.0**-23, 0.1, 1])
@@ -49,7 +50,7 @@ def test_peaks_are_as_common_and_as_high_as_among_plain_draws(eps, least):
 
 def test_a_count_is_a_non_negative_integer_with_laplace_noise():
     aggregate = Call.of("count", eps=0.5).aggregate
-    counts = aggregate.measure(Tails.of_counts(np.repeat([0, 1000], 20_000)), np.random.default_rng(0).bytes).values
+    counts = answers(aggregate, Tails.of_counts(np.repeat([0, 1000], 20_000)), np.random.default_rng(0).bytes).value
     assert counts.min() == 0
     assert np.std(counts[20_000:]) == pytest.approx(stats.dlaplace(0.5).std(), rel=0.03)
 

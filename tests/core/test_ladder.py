@@ -2,6 +2,7 @@
 
 import math
 import tracemalloc
+from collections import Counter
 from fractions import Fraction
 
 import numpy as np
@@ -13,6 +14,8 @@ from dpagg.core.aggregates import Call
 from dpagg.core.aggregates.ladder import PEAK
 from dpagg.core.summaries import histogram, ladder
 from dpagg.core.summaries.ladder import UNIT, Ladder
+from dpagg.core.summaries.ranks import Ranks
+from dpagg.core.summaries.squares import Squares
 
 BOUNDS = [None, (0, 100), (-120, 1440), (-9, -3), (1e15, 1e15 + 8), (0, 5e-324), (-1e-300, 1.7e308), (-8e307, 8e307)]
 EXTREMES = [0.0, -0.0, 5e-324, 1e-30, -3.5, 1, 100, 1e15 + 3, 2.0**64, 1.7e308, math.inf, -math.inf, math.nan]
@@ -29,8 +32,9 @@ def of_sets(scheme, sets):
 
 
 @pytest.mark.parametrize("bounds", BOUNDS, ids=str)
-def test_a_row_adds_exactly_one_unit_on_every_neighbouring_pair(bounds):
-    scheme = Ladder(bounds)
+@pytest.mark.parametrize("squares", [False, True])
+def test_a_row_adds_exactly_one_unit_on_every_neighbouring_pair(bounds, squares):
+    scheme = Squares(Ladder(bounds)) if squares else Ladder(bounds)
     sets, pairs = small_data_sets(range(len(EXTREMES)), 4)
     weights = dense(of_sets(scheme, [[EXTREMES[i] for i in each] for each in sets]), len(scheme.rungs.offsets))
     smaller, larger = np.array(pairs).T
@@ -53,11 +57,14 @@ def test_weights_times_rungs_give_the_clamped_value(bounds):
 @pytest.mark.parametrize("seed", range(40))
 def test_any_order_batches_and_merges_give_one_summary(seed, monkeypatch):
     rng, scheme = np.random.default_rng(seed), Ladder([None, (-10, 100)][seed % 2])
+    scheme = [scheme, scheme, Squares(scheme), Ranks((-10, 100))][seed // 2 % 4]
+    width = scheme.bins if isinstance(scheme, Ranks) else len(scheme.rungs.offsets)
     n, size = int(rng.integers(0, 4000)), int(rng.choice([1, 7, 300]))
     values, groups = rng.normal(0, 30, n) ** rng.choice([1, 9]), rng.integers(0, size, n)
     values[rng.random(n) < 0.1] = rng.choice([np.nan, 0, 64])
-    expected = np.zeros((size, len(scheme.rungs.offsets)), np.int64)
-    np.add.at(expected, groups, dense(scheme.of_runs(values, np.ones(n, int)), expected.shape[1]))
+    each, expected = scheme.of_runs(values, np.ones(n, int)), Counter()
+    for group, place, weight in zip(groups[each.groups], each.bins, each.weights, strict=True):
+        expected[group, place] += weight
     monkeypatch.setattr(histogram, "SMALL", int(rng.choice([0, 2**16])))
     monkeypatch.setattr(histogram, "MAX_DENSE", int(rng.choice([20, 900, 2**21])))
     for name, choices in (("CHUNK", [50, 2**16]), ("_MOST_TALLIED", [200, 10**5]), ("_MANY_GROUPS", [5, 999])):
@@ -70,7 +77,8 @@ def test_any_order_batches_and_merges_give_one_summary(seed, monkeypatch):
         partial.add(groups[part], values[part], size)
         merged.merge(np.arange(size), scheme.unpack(*partial.summary(size).pack()), size)
     summary = streamed.summary(size)
-    assert (dense(summary, expected.shape[1]) == expected).all()
+    assert dict(zip(zip(summary.groups, summary.bins, strict=True), summary.weights, strict=True)) == expected
+    assert summary.bins.max(initial=0) < width
     assert as_lists(merged.summary(size)) == as_lists(summary)
 
 
@@ -91,7 +99,7 @@ def test_memory_follows_the_rungs_in_use_and_not_groups_times_rungs():
     assert peak < size * 104 * 8 / 4
 
 
-@pytest.mark.parametrize("name", ["mean", "sum"])
+@pytest.mark.parametrize("name", ["mean", "sum", "var", "stddev"])
 @pytest.mark.parametrize("parts", [1, 3])
 def test_every_rung_gets_noise_of_the_scale_that_is_charged(name, parts):
     aggregate = Call.of(name, eps=0.7, a=0, b=8).split(parts)
@@ -128,7 +136,7 @@ def test_with_outliers_kept_a_sum_is_the_clamped_sum_plus_laplace_noise(a, b, pa
     x = np.array([1, 2, 1e30, -1e30])
     noisy = aggregate.measure(aggregate.scheme.of_runs(x).take(np.zeros(8000, int)), np.random.default_rng(0).bytes)
     scale = max(-a, b) * parts / 0.5
-    fit = [stats.kstest(noisy.values, stats.laplace(x.clip(a, b).sum(), f * scale).cdf).pvalue for f in (1, 0.7, 1.3)]
+    fit = [stats.kstest(noisy.sums, stats.laplace(x.clip(a, b).sum(), f * scale).cdf).pvalue for f in (1, 0.7, 1.3)]
     assert fit[0] > 1e-3 > 1e-9 > max(fit[1:])
 
 

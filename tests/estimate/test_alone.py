@@ -1,5 +1,7 @@
 """One group's mean and sum, on made-up columns of awkward shapes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from reference import releases
@@ -7,6 +9,8 @@ from scipy import stats
 
 from dpagg.core.aggregates import Call
 from dpagg.estimate.alone import believe
+from dpagg.estimate.estimates import Estimates
+from dpagg.estimate.estimator import estimate
 from dpagg.query.answers import answers
 
 RNG = np.random.default_rng(0)
@@ -55,7 +59,7 @@ def test_without_bounds_no_group_is_far_off(scale):
     sizes, aggregate = RNG.choice([0, 1, 10, 30, 50, 100], 30_000), Call.of("mean", eps=1).aggregate
     zero = np.arange(len(sizes)) % 10 == 0
     x = scale * RNG.lognormal(0, 1, sizes.sum()) * ~zero.repeat(sizes)
-    means = answers(aggregate, aggregate.scheme.of_runs(x, sizes), np.random.default_rng(0).bytes) / scale
+    means = answers(aggregate, aggregate.scheme.of_runs(x, sizes), np.random.default_rng(0).bytes).value / scale
     assert np.isnan(means[sizes <= 1]).all()
     assert not np.isnan(means[sizes == 100]).any()
     assert (means[zero & (sizes >= 50)] == 0).all()
@@ -88,13 +92,14 @@ def test_a_sum_far_from_zero_does_not_overflow():
     assert np.median(releases("sum", [1e15 + 4] * 10_000, 1e15, 1e15 + 8)) == pytest.approx(1e19, rel=1e-4)
 
 
+@pytest.mark.parametrize("name", ["mean", "sum", "var"])
 @pytest.mark.parametrize("bounds", [None, (-5, 1000)])
-def test_a_groups_estimate_does_not_depend_on_the_groups_that_come_with_it(bounds):
+def test_a_groups_estimate_does_not_depend_on_the_groups_that_come_with_it(name, bounds):
     """The plug-in's privacy needs this: there, which groups come together depends on the data."""
-    aggregate = Call.of("mean", eps=1, **dict(zip("ab", bounds or (), strict=False))).aggregate
+    aggregate = Call.of(name, eps=1, **dict(zip("ab", bounds or (), strict=False))).aggregate
     sizes = RNG.choice([0, 5, 30, 300], 60)
     noisy = aggregate.measure(aggregate.scheme.of_runs(RNG.lognormal(2, 2, sizes.sum()) - 2, sizes), RNG.bytes)
-    together = believe(noisy.weights, noisy.rungs).moments(noisy.rungs)
-    apart = [believe(row[None], noisy.rungs).moments(noisy.rungs) for row in noisy.weights]
-    for name, column in vars(together).items():
-        assert column.tolist() == [getattr(each, name)[0] for each in apart]
+    together = estimate(noisy, 0.95)
+    apart = Estimates.joined([estimate(replace(noisy, weights=row[None]), 0.95) for row in noisy.weights])
+    for field, column in vars(together).items():
+        np.testing.assert_array_equal(column, getattr(apart, field))

@@ -13,8 +13,8 @@ def released(groups, name="mean", keys=None, seed=0, **arguments):
     summary = aggregate.scheme.of_runs(np.concatenate(groups), np.array([len(each) for each in groups]))
     source = np.random.default_rng(seed).bytes
     if keys == "alone":
-        return answers.answers(aggregate, summary, source)
-    return answers.table_answers(aggregate, summary, [np.arange(len(groups))] if keys is None else keys, source)
+        return answers.answers(aggregate, summary, source).value
+    return answers.table_answers(aggregate, summary, [np.arange(len(groups))] if keys is None else keys, source).value
 
 
 def error(groups, **options):
@@ -86,3 +86,10 @@ def test_each_group_is_measured_once(monkeypatch, size):
     monkeypatch.setattr(answers, "BLOCK", 500)
     released([np.append(np.ones(size), 1 + place / 3000) for place in range(3000)], eps=0.5 if size else 0.001)
     assert len(seen) == len(set(seen)) == 3000
+
+
+@pytest.mark.parametrize(("count", "size", "share"), [(40, 5, 0.5), (600, 12, 0.05), (600, 12, 0.95)])
+def test_a_table_of_tiny_groups_of_zeros_and_ones_is_not_biased(count, size, share):
+    groups = list(1.0 * (np.random.default_rng(6).random((count, size)) < share))
+    means = [released(groups, a=0, b=1, seed=seed).mean() for seed in range(5)]
+    assert np.mean(means) == pytest.approx(np.mean(groups), abs=0.1 * min(share, 1 - share) + 0.01)

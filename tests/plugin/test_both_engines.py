@@ -1,6 +1,7 @@
 """Behaviour that the DuckDB and Polars plug-ins share, including inputs that broke other libraries."""
 
 import math
+import warnings
 from decimal import Decimal
 
 import duckdb
@@ -217,3 +218,35 @@ def test_half_a_pair_of_bounds_is_refused_for_free(run, ledger, arguments, optio
     with pytest.raises(run.error(dpagg.ArgumentError), match=message):
         run({"x": [1.0]}, *arguments, name="sum", **options)
     assert not ledger.history()
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "truth"),
+    [
+        ("trimmed_mean", (5, 0, 200), 49.5),
+        ("mean", (5,), 49.5),
+        ("sum", (5, 0, 200), 148_500),
+        ("count", (5,), 3000),
+        ("median", (5,), 49.5),
+        ("quantile", (0.25, 5, 0, 200), 24.5),
+        ("var", (5,), 833.25),
+        ("stddev", (5, 0, 200), 28.866),
+    ],
+)
+def test_every_call_gives_a_number_or_with_confidence_a_struct(run, ledger, draws, name, arguments, truth):
+    rows = {"g": 0, "x": np.arange(3000) % 100}
+    assert run(rows, *arguments, name=name, confidence=None) == pytest.approx([truth], rel=0.05)
+    (found,) = run(rows, *arguments, name=name, confidence=1 - 1e-7)
+    assert list(found) == ["value", "low", "high"]
+    assert found["low"] <= min(found["value"], truth) <= max(found["value"], truth) <= found["high"]
+    assert (ledger.balance("t").spent, draws) == (10, [1, 1])
+
+
+def test_small_groups_warn_once_unless_confidence_is_asked_for(run):
+    rows = {"g": [0] * 5000 + list(range(1, 5000)), "x": 5.0}
+    with pytest.warns(dpagg.NoiseWarning, match="groups are mostly noise in dp_mean") as caught:
+        run(rows, 1, name="mean")
+    assert len(caught) == 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert run(rows, 1, name="mean", confidence=0.9)[1] == {"value": None, "low": None, "high": None}

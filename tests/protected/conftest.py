@@ -34,8 +34,8 @@ class SqlTable:
         group = f"GROUP BY {', '.join(keys)}" if keys else ""
         return f"SELECT {', '.join(keys + items)} FROM {self.name(self.table)} {where} {group}"
 
-    def run(self, *calls, keys=(), above=None):
-        return self.rows(self.protected.sql(self.query(calls, keys, above)))
+    def run(self, *calls, keys=(), above=None, **options):
+        return self.rows(self.protected.sql(self.query(calls, keys, above), **options))
 
     def explain(self, *calls, keys=(), above=None):
         return self.protected.explain(self.query(calls, keys, above))
@@ -63,8 +63,9 @@ class PolarsTable:
         }
         return frame.group_by(*keys).agg(**items) if keys else frame.select(**items)
 
-    def run(self, *calls, keys=(), above=None):
-        return self.query(calls, keys, above).collect().rows()
+    def run(self, *calls, keys=(), above=None, **options):
+        query = self.query(calls, keys, above)
+        return (query.release(**options) if options else query.collect()).rows()
 
     def explain(self, *calls, keys=(), above=None):
         return self.query(calls, keys, above).explain()

@@ -11,7 +11,7 @@ from reference import as_lists
 from dpagg.core.aggregates import Call
 
 CALLS = [("trimmed_mean", "x", 20, -5, 60), ("mean", "d", 50, 0, 1e4), ("sum", "x", 90, -5, 60), ("count", "s", 1)]
-CALLS += [("mean", "x", 1), ("sum", "d", 1)]
+CALLS += [("mean", "x", 1), ("sum", "d", 1), ("median", "x", 1), ("stddev", "d", 1, 0, 1e4)]
 
 
 def random_case(seed):

@@ -45,7 +45,8 @@ class Function:
     options: tuple[str, ...] = ()
     per_person: Literal["mean", "sum"] = "mean"  # how a person's rows become one value
     counts: bool = False  # if true it takes any type, and returns integers
+    measures_interval: bool = False  # if true, `build` takes the confidence too, as the mechanism depends on it
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return self.required + self.optional + self.options
+        return (*self.required, *self.optional, *self.options, "confidence")

@@ -7,7 +7,7 @@ from dpagg.core.aggregates.base import Aggregate, Function
 from dpagg.core.cost import Cost
 from dpagg.core.exact.sampling import Source
 from dpagg.core.grid import Grid, Ints
-from dpagg.core.measurements import NoisyValue
+from dpagg.core.measurements import NoisyCount
 from dpagg.core.noise.base import rounded_down
 from dpagg.core.noise.discrete import discrete_laplace
 from dpagg.core.summaries.tails import Tails
@@ -20,8 +20,8 @@ class Count(Aggregate):
 
     eps: float
 
-    def _measure(self, summary: Tails, source: Source, focus: Ints | None) -> NoisyValue:
-        return NoisyValue((summary.count + discrete_laplace(self.eps, len(summary), source)).clip(min=0))
+    def _measure(self, summary: Tails, source: Source, focus: Ints | None) -> NoisyCount:
+        return NoisyCount(summary.count + discrete_laplace(self.eps, len(summary), source), self.eps)
 
 
 def build(parts: int, eps: object) -> Count:

@@ -1,9 +1,8 @@
-"""The one measurement behind dp_mean and dp_sum: Laplace noise on every rung of a ladder."""
+"""The one measurement behind means, sums and variances: Laplace noise on every rung of a ladder."""
 
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import ClassVar, Literal, Self
 
 import numpy as np
 from scipy import sparse
@@ -12,11 +11,12 @@ from dpagg.core.aggregates.base import Aggregate
 from dpagg.core.cost import Cost
 from dpagg.core.exact.sampling import Source
 from dpagg.core.grid import Ints
-from dpagg.core.measurements import NoisyLadder
+from dpagg.core.measurements import NoisyLadder, Statistic
 from dpagg.core.noise.base import rounded_down
 from dpagg.core.noise.discrete import discrete_laplace, laplace_peaks
 from dpagg.core.summaries.histogram import Histogram
 from dpagg.core.summaries.ladder import UNIT, Ladder
+from dpagg.core.summaries.squares import Squares
 
 PEAK = 6  # in units of the noise's scale
 
@@ -25,14 +25,13 @@ PEAK = 6  # in units of the noise's scale
 class OnLadder(Aggregate):
     """A row changes its group's weights by UNIT in all, so discrete Laplace noise at eps / UNIT on each is eps-DP."""
 
-    scheme: Ladder
+    scheme: Ladder | Squares
     eps: float
+    statistic: Statistic
 
-    statistic: ClassVar[Literal["mean", "sum"]]
-
-    @classmethod
-    def on(cls, bounds: tuple[float, float] | None, eps: Fraction, parts: int) -> Self:
-        return cls(Cost.of_epsilon(eps), Ladder(bounds), rounded_down(eps / parts))
+    @staticmethod
+    def of(statistic: Statistic, eps: Fraction, scheme: Ladder | Squares, parts: int) -> "OnLadder":
+        return OnLadder(Cost.of_epsilon(eps), scheme, rounded_down(eps / parts), statistic)
 
     def _measure(self, summary: Histogram, source: Source, focus: Ints | None) -> NoisyLadder:
         """Outside `focus`, only noisy weights of at least PEAK are released, which is post-processing.

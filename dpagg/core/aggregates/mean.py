@@ -13,12 +13,9 @@ from dpagg.core.grid import Grid, Ints
 from dpagg.core.measurements import NoisyPair
 from dpagg.core.noise.base import rounded_down
 from dpagg.core.noise.discrete import discrete_laplace
+from dpagg.core.summaries.ladder import Ladder
 from dpagg.core.summaries.tails import Tails
 from dpagg.core.summaries.tails_builder import TailsScheme
-
-
-class Mean(OnLadder):
-    statistic = "mean"
 
 
 @dataclass(frozen=True)
@@ -39,14 +36,14 @@ class ClampedMean(Aggregate):
             for weight in (rows * grid.width - summary.total, summary.total)
         )
         low, high = grid.values(np.array([0, grid.width]))
-        return NoisyPair((low, high), lower, upper)
+        return NoisyPair((low, high), lower, upper, self.eps)
 
 
 def build(parts: int, eps: object, a: object = None, b: object = None, keep_outliers: object = False) -> Aggregate:
     epsilon, bounds = arguments.epsilon(eps), arguments.optional_bounds(a, b)
     if clamped := arguments.outliers_kept(keep_outliers, bounds):
         return ClampedMean(Cost.of_epsilon(epsilon), TailsScheme(Grid.of(*clamped), 0), rounded_down(epsilon / parts))
-    return Mean.on(bounds, epsilon, parts)
+    return OnLadder.of("mean", epsilon, Ladder(bounds), parts)
 
 
 MEAN = Function("mean", build, optional=("a", "b"), options=("keep_outliers",))

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpagg.core.grid import Ints
-from dpagg.core.summaries.base import ranges
+from dpagg.core.summaries.base import Scheme, ranges
 
-SMALL, MAX_DENSE = 2**16, 2**21  # cells
+SMALL, MAX_DENSE = 2**16, 2**22  # cells
 _UNSEEN = -(2**62)
 
 
@@ -41,15 +41,16 @@ class Histogram:
     def pack(self) -> tuple[Ints, Ints]:
         return np.column_stack((self.bins, self.weights)).ravel(), 2 * np.diff(self.starts)
 
-    @staticmethod
-    def unpack(words: Ints, lengths: Ints) -> "Histogram":
-        return Histogram(np.append(0, np.cumsum(lengths // 2)), words[::2], words[1::2])
-
     def filled(self) -> NDArray[np.bool_]:
         return np.diff(self.starts) > 0
 
     def digest(self) -> Ints:
         return np.diff(np.append(0, np.cumsum(self.weights * (self.bins + 1)))[self.starts])
+
+
+class HistogramScheme(Scheme):
+    def unpack(self, words: Ints, lengths: Ints) -> Histogram:
+        return Histogram(np.append(0, np.cumsum(lengths // 2)), words[::2], words[1::2])
 
 
 class Counter:
@@ -68,7 +69,7 @@ class Counter:
         self._cells: Ints = np.zeros(0, np.int64)
         self._weights: Ints = np.zeros(0, np.int64)
 
-    def add(self, groups: Ints | None, bins: Ints, weights: Ints, size: int) -> None:
+    def count(self, groups: Ints | None, bins: Ints, weights: Ints, size: int) -> None:
         """It may overwrite `bins`."""
         if (places := self._places(bins, size)) is not None and self._table is not None:
             np.add.at(self._table.ravel(), places if groups is None else np.add(places, groups, out=places), weights)
@@ -76,12 +77,12 @@ class Counter:
         self._waiting.append((bins if groups is None else groups << self._bits | bins, weights))
         self._held += len(bins)
         if self._held > max(
-            2 * len(self._cells), 4 * MAX_DENSE
+            2 * len(self._cells), 2 * MAX_DENSE
         ):  # so the work is linear, and the room follows the result
             self._fold()
 
     def merge(self, groups: Ints, other: Histogram, size: int) -> None:
-        self.add(groups[other.groups], other.bins.copy(), other.weights, size)
+        self.count(groups[other.groups], other.bins.copy(), other.weights, size)
 
     def summary(self, size: int) -> Histogram:
         self._leave_table()
@@ -103,13 +104,16 @@ class Counter:
         places = self._offsets.take(bins)
         if size <= columns and places.min(initial=0) >= 0:
             return places
-        seen = np.append(self._seen, np.flatnonzero(np.bincount(bins[places < 0])))
+        seen = np.append(self._seen, np.unique(bins[places < 0]))
         wider = columns if size <= columns else max(size, 2 * columns)
         if len(seen) * wider > MAX_DENSE:
             self._leave_table()
             return None
-        self._table, self._seen = np.pad(self._table, ((0, len(seen) - rows), (0, wider - columns))), seen
-        self._offsets[seen] = np.arange(len(seen)) * wider
+        if len(seen) > rows or wider > columns:
+            taller = max(rows, min(2 * len(seen), MAX_DENSE // wider)) if wider == columns else len(seen)
+            table, self._table = self._table[: len(self._seen)], np.zeros((taller, wider), np.int64)
+            self._table[: len(table), :columns] = table
+        self._seen, self._offsets[seen] = seen, np.arange(len(seen)) * wider
         return self._offsets.take(bins)
 
     def _leave_table(self) -> None:

@@ -35,7 +35,10 @@ class Block:
     results: list[int]
 
 
-def plan_block(select: exp.Select, sites: list[Site], source: Source, engine: Engine[Any], policy: Policy) -> Block:
+def plan_block(
+    select: exp.Select, sites: list[Site], source: Source, engine: Engine[Any], policy: Policy, confidence: float | None
+) -> Block:
+    """The `confidence` is for the calls that are marked as direct, wherever they are written."""
     level = source.rewrite_from(select)
     if level is None:
         raise UnsupportedQueryError(f"Each dp_ call must read {policy.table}. Use avg() or count() on a public table.")
@@ -48,6 +51,9 @@ def plan_block(select: exp.Select, sites: list[Site], source: Source, engine: En
     keys = list({names.normal(key): key for key in _group_keys(select, names) if not is_constant(key)}.values())
     values = {names.normal(value := names.resolved(site.value)): value for site in sites}
     pairs = [(_call(site, engine), list(values).index(names.normal(names.resolved(site.value)))) for site in sites]
+    if confidence:
+        direct = [pair for site, pair in zip(sites, pairs, strict=True) if "direct" in site.node.meta]
+        pairs = [(pair[0].flat(confidence), pair[1]) if pair in direct else pair for pair in pairs]
     calls = list(dict.fromkeys(pairs))
 
     items = [typed.column(key).as_(f"k{place}") for place, key in enumerate(keys)]

@@ -40,7 +40,7 @@ def _site(node: exp.Expr) -> Site:
     kind, select = FUNCTIONS[name], node.find_ancestor(exp.Query)
     optional = f" [, {', '.join(kind.optional)}]" if kind.optional else ""
     usage = f"dp_{name}({', '.join(('x', *kind.required))}{optional})"
-    if not isinstance(select, exp.Select) or isinstance(node.parent, exp.Dot):
+    if not isinstance(select, exp.Select) or (isinstance(node.parent, exp.Dot) and node.arg_key == "expression"):
         raise UnsupportedQueryError(f"Write {usage} as a plain call in a SELECT, with no prefix or dot before it.")
     if node.arg_key == "this" and isinstance(node.parent, exp.Window | exp.Filter):
         raise UnsupportedQueryError(
@@ -57,8 +57,8 @@ def _site(node: exp.Expr) -> Site:
     for place, argument in enumerate(node.expressions):
         named = isinstance(argument, exp.PropertyEQ | exp.Kwarg)
         key = fold(argument.this.name) if named else names[place] if place < len(names) else ""
-        if key in given or key not in (*names, *kind.options):
-            options = f", and the named options {', '.join(kind.options)}" if kind.options else ""
+        if key in given or key not in ("x", *kind.parameters):
+            options = f", and the named options {', '.join((*kind.options, 'confidence'))}"
             raise ArgumentError(f"Unexpected argument {excerpt(argument)}. The call is {usage}{options}.")
         given[key] = argument.expression if named else argument
     needed = names if set(kind.optional) & set(given) else ["x", *kind.required]

@@ -27,7 +27,7 @@ _QUERY_NODES = frozenset(
 def raw(what: str) -> UnsupportedQueryError:
     return UnsupportedQueryError(
         f"{what} would come out without noise. A protected query may return only its group keys and dp_ values: "
-        "use dp_mean, dp_trimmed_mean, dp_sum or dp_count(1, eps)."
+        "use dp_mean, dp_trimmed_mean, dp_sum, dp_median, dp_quantile, dp_stddev or dp_count(1, eps)."
     )
 
 

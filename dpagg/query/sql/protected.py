@@ -5,10 +5,11 @@ from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from sqlglot import exp
 
+from dpagg.core.arguments import checked_confidence
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
 from dpagg.notebook.cards import Card, Report, Shown
@@ -16,7 +17,7 @@ from dpagg.query.describe import query_card, table_card
 from dpagg.query.pipeline import Query, withholding_errors
 from dpagg.query.policy import Policy
 from dpagg.query.release import release_schema
-from dpagg.query.sql import outer
+from dpagg.query.sql import intervals, outer
 from dpagg.query.sql.block import Block, plan_block
 from dpagg.query.sql.calls import by_select, find_sites
 from dpagg.query.sql.engine import Engine
@@ -32,6 +33,12 @@ from dpagg.query.sql.tables import Tables
 from dpagg.query.sql.widen import Growth, Widening, sees_width
 
 Result = TypeVar("Result")
+
+
+class _Request(NamedTuple):
+    text: str
+    params: Parameters | None
+    confidence: float | None
 
 
 @dataclass(frozen=True)
@@ -72,10 +79,13 @@ class ProtectedTable(Shown, Generic[Result]):
     def ledger(self) -> Ledger:
         return self._ledger
 
-    def sql(self, query: str, params: Parameters | None = None) -> Result:
-        """Charge the query once and run it now. The result is finished: using it again is free."""
+    def sql(self, query: str, params: Parameters | None = None, *, confidence: float | None = None) -> Result:
+        """Charge the query once and run it now. The result is finished: using it again is free.
+
+        With `confidence`, each column that is directly a dp_ call is followed by <name>_low and <name>_high.
+        """
         with self._engine.turn(), deep_stack():
-            prepared = self._prepare(query, params)
+            prepared = self._prepare(_Request(query, params, checked_confidence(confidence)))
             for duplicates, message in prepared.must_be_empty:
                 if len(self._fetch_public(duplicates)):
                     raise UnsupportedQueryError(message)
@@ -83,10 +93,10 @@ class ProtectedTable(Shown, Generic[Result]):
             rest, releases = prepared.finishing(prepared.query.run())
             return self._engine.finish(rest, tables | releases, bind_only=False)
 
-    def explain(self, query: str, params: Parameters | None = None) -> str:
+    def explain(self, query: str, params: Parameters | None = None, *, confidence: float | None = None) -> str:
         """What the query would cost, who is protected, and how groups are chosen. It reads and charges nothing."""
         with self._engine.turn(), deep_stack():
-            return Report.of(query_card(self._prepare(query, params).query))
+            return Report.of(query_card(self._prepare(_Request(query, params, checked_confidence(confidence))).query))
 
     def _card(self) -> Card:
         return table_card(self._policy, [(column.name, column.type) for column in self._columns], self._ledger)
@@ -95,11 +105,11 @@ class ProtectedTable(Shown, Generic[Result]):
         failed = "A public table cannot be read. Nothing was charged."
         return withholding_errors(partial(self._engine.fetch, query), failed, "To see it, query it without protect.")
 
-    def _prepare(self, text: str, params: Parameters | None) -> _Prepared:
+    def _prepare(self, request: _Request) -> _Prepared:
         """A wider column may not fit where it is used, as in a date plus a number of days."""
         for growth in sorted(Growth, reverse=True):
             with suppress(UnsupportedQueryError) if growth else nullcontext():
-                prepared = self._prepare_with(text, params, widening := Widening(growth))
+                prepared = self._prepare_with(request, widening := Widening(growth))
                 break
         for risk in widening.at_risk[:1]:
             warnings.warn(
@@ -109,10 +119,11 @@ class ProtectedTable(Shown, Generic[Result]):
             )
         if widening.has_grown and any(plan.keys for plan, _ in prepared.query.steps):
             with suppress(UnsupportedQueryError, ArgumentError):
-                return replace(prepared, usual=self._prepare_with(text, params, Widening(Growth.NONE)))
+                return replace(prepared, usual=self._prepare_with(request, Widening(Growth.NONE)))
         return prepared
 
-    def _prepare_with(self, text: str, params: Parameters | None, widening: Widening) -> _Prepared:
+    def _prepare_with(self, request: _Request, widening: Widening) -> _Prepared:
+        text, params, confidence = request
         engine, tables = self._engine, Tables(self._engine, self._policy)
         tree = expand(_parse(text, params, engine.dialect), tables.catalog, views=False)
         engine.check_text(text)
@@ -121,19 +132,30 @@ class ProtectedTable(Shown, Generic[Result]):
                 raise refusal("a recursive CTE")
             tables.known(table)
         check_enum_order(tree, tables.enums_of)
+        direct = intervals.direct_calls(tree) if confidence else []
+        if confidence and not direct:
+            raise ArgumentError(
+                "confidence adds intervals to the result's columns that are directly dp_ calls, and it has none. "
+                "Select the call by itself, or give it confidence := 0.95 and use its fields value, low and high."
+            )
+        places = intervals.places_of(tree, direct)
+        for call in direct:
+            call.meta["direct"] = True
         selects = by_select(find_sites(tree))
         for select, sites in selects:
             check_block(select, sites, joins=True)
         if any(map(sees_width, tree.walk())):
             widening.growth = Growth.NONE
         source = Source(engine, tables, widening)
-        blocks = [plan_block(select, sites, source, engine, self._policy) for select, sites in selects]
+        blocks = [plan_block(select, sites, source, engine, self._policy, confidence) for select, sites in selects]
 
         distinct: list[Block] = []  # a CTE that is used twice is one release
         for (select, sites), block in reversed(list(zip(selects, blocks, strict=True))):
             twins = [place for place, each in enumerate(distinct) if (each.rows, each.plan) == (block.rows, block.plan)]
             outer.read_release(select, sites, block, _release_name(*twins or [len(distinct)]), engine.dialect)
             distinct += [] if twins else [block]
+        if places:
+            intervals.add_ends(tree, places)
         public = _detach(tree, tables)
         if not distinct:
             raise UnsupportedQueryError(f"A protected query needs a dp_ call on {self._policy.table}.")

@@ -37,6 +37,7 @@ class Statement:
     sites: float
     known: tuple[Call, ...]
     warnings: tuple[str, ...] = ()
+    is_grouped: bool = True
 
 
 class Binder(Catalog, Protocol):
@@ -81,7 +82,8 @@ def check_statement(text: str, catalog: Binder) -> Statement:
     for other in accounts[1:]:
         charged |= other
     count = math.inf if any(expands_columns(site.node) for site in sites) else len(distinct)
-    return Statement(charged, count, tuple(call for site in distinct if (call := _known(site))), overflows)
+    known = tuple(call for site in distinct if (call := _known(site)))
+    return Statement(charged, count, known, overflows, any(site.select.args.get("group") for site in sites))
 
 
 def _query_of(statement: exp.Expr) -> exp.Expr:
