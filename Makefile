@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 QUIET := --quiet --disable-pip-version-check
 
-.PHONY: demo test test-oldest spark lint paper accuracy speed speed-spark
+.PHONY: demo test test-oldest spark lint paper accuracy accuracy-grouped speed speed-spark
 
 demo: $(VENV)/.ready
 	$(BIN)/python examples/demo.py
@@ -25,6 +25,9 @@ paper: $(VENV)/.ready
 
 accuracy: $(VENV)/.ready
 	$(BIN)/python benchmarks/accuracy.py $(DATA)
+
+accuracy-grouped: $(VENV)/.ready
+	$(BIN)/python benchmarks/grouped.py $(DATA)
 
 speed: $(VENV)/.ready .venv-peers/.ready
 	$(BIN)/python benchmarks/speed.py --peers .venv-peers/bin/python

@@ -1,6 +1,6 @@
 """Measures bias and RMSE at eps = 1 on a folder of tables, and draws docs/images/accuracy.png.
 
-The folder holds NAME.parquet for each entry of index.json, which gives its "name", "column", "group" and
+The folder holds NAME.parquet for each entry of index.json, which gives its "name", "column" and
 "bounds" ({"tight": [a, b], "loose": ..., "vague": ...}). An optional peers.csv holds other libraries' recorded
 results, in the columns dataset, bounds, peer, privacy, rmse_over_se and bias_over_se.
 Errors are against the exact mean or sum, in units of its standard error.
@@ -15,42 +15,65 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
-from dpagg.core.accumulator import summarise
 from dpagg.core.aggregates import Call
+from dpagg.query.answers import answers
 
-WIDTHS = ["tight", "loose", "vague"]
-MEANS = ["dp_mean", "dp_trimmed_mean", "clamped Laplace"]
+WIDTHS = ["tight", "loose", "vague", "none"]
+METHODS = {
+    "dp_mean": ("mean", {}),
+    "dp_trimmed_mean": ("trimmed_mean", {}),
+    "keep_outliers": ("mean", {"keep_outliers": True}),
+    "dp_sum": ("sum", {}),
+}
 RNG = np.random.default_rng(0)
 
 
-def errors(method, x, a, b, draws):
-    if method == "clamped Laplace":  # half of eps each for the count and for the sum around the middle
-        total = (np.clip(x, a, b) - (a + b) / 2).sum() + RNG.laplace(0, b - a, draws)
-        released = np.clip((a + b) / 2 + total / np.maximum(len(x) + RNG.laplace(0, 2, draws), 1), a, b)
-    else:
-        aggregate = Call.of(method.removeprefix("dp_"), eps=1, a=a, b=b).aggregate
-        copies = summarise(aggregate.grid, aggregate.depth, x).take(np.zeros(min(draws, 5000), int))
-        released = np.concatenate([aggregate.release(copies, RNG.bytes) for _ in range(0, draws, len(copies))])
-    return (released / (len(x) if method == "dp_sum" else 1) - x.mean()) / (x.std(ddof=1) / len(x) ** 0.5)
+def draw_many(name, x, draws, bounds=None, **options):
+    a, b = bounds or (None, None)
+    aggregate = Call.of(name, eps=1, a=a, b=b, **options).aggregate
+    copies = aggregate.scheme.of_runs(x).take(np.zeros(min(draws, 5000), int))
+    return np.concatenate([answers(aggregate, copies, RNG.bytes).value for _ in range(0, draws, len(copies))])
 
 
-def measure(table, frame, draws):
+def errors(method, x, bounds, draws):
+    """NULL releases are left out."""
+    name, options = METHODS[method]
+    released = draw_many(name, x, draws, bounds, **options) / (len(x) if name == "sum" else 1)
+    return (released[~np.isnan(released)] - x.mean()) / (x.std(ddof=1) / len(x) ** 0.5)
+
+
+def rank_error(x, q, draws):
+    """The mean distance from the wanted rank to those of the values within a part in 1,000 of the release."""
+    released, x = draw_many("quantile", x, draws, q=q), np.sort(x)
+    released = released[~np.isnan(released)]
+    below = np.searchsorted(x, released - abs(released) / 1000)
+    through = np.searchsorted(x, released + abs(released) / 1000, "right")
+    return np.maximum(below - q * len(x), q * len(x) - through).clip(min=0).mean()
+
+
+def quantiles_and_spread(x, draws):
+    samples = [RNG.choice(x, 100, replace=False) for _ in range(20)]
+    return {
+        "median": rank_error(x, 0.5, draws),
+        "0.9 quantile": rank_error(x, 0.9, draws),
+        "median of 100 rows": np.mean([rank_error(sample, 0.5, draws // 20) for sample in samples]),
+        "dp_stddev, %": 100 * np.nanmedian(abs(draw_many("stddev", x, draws) / x.std() - 1)),
+    }
+
+
+def measure(table, x, draws):
     """One record for each method, width of bounds, and way of cutting the table."""
-    column = table["column"]
-    x = frame[column].to_numpy()
     cuts = {
         "whole": [x],
-        "groups": [group[column].to_numpy() for _, group in frame.group_by(table["group"], maintain_order=True)],
         **{f"n={n}": [RNG.choice(x, n, replace=False) for _ in range(20)] for n in (50, 100, 300) if n < len(x)},
     }
     for cut, parts in cuts.items():
         parts = [part for part in parts if len(part) > 1 and part.std() > 0]
         for width in WIDTHS:
-            for method in [*MEANS, "dp_sum"]:
-                each = [errors(method, part, *table["bounds"][width], max(draws // len(parts), 1000)) for part in parts]
-                summarised = np.median if cut == "groups" else np.mean
-                rmse = np.sqrt(summarised([np.mean(error**2) for error in each]))
-                bias = summarised([error.mean() for error in each])
+            bounds = table["bounds"].get(width)
+            for method in METHODS if bounds else ("dp_mean", "dp_sum"):
+                each = np.concatenate([errors(method, part, bounds, draws // len(parts)) for part in parts])
+                rmse, bias = np.sqrt(np.mean(each**2)), each.mean()
                 yield {"table": table["name"], "cut": cut, "width": width, "method": method, "rmse": rmse, "bias": bias}
 
 
@@ -85,7 +108,7 @@ def figure(value):
 def draw(overall, path):
     picture = Figure(figsize=(8, 4.5), layout="constrained")
     axes = picture.subplots()
-    for method, *values in overall.select("method", *WIDTHS).drop_nulls().iter_rows():
+    for method, *values in overall.select("method", *WIDTHS).fill_null(np.nan).iter_rows():
         ours = method.startswith("dp_")
         axes.plot(WIDTHS, values, "o-" if ours else ".--", linewidth=2.5 if ours else 1, label=method)
     axes.set(yscale="log", xlabel="bounds: each is 100 times as wide as the last", ylabel="RMSE in standard errors")
@@ -101,17 +124,17 @@ def main():
     options = parser.parse_args()
     if not (options.folder / "index.json").is_file():
         parser.error(f"{options.folder} has no index.json")
-    records, worst = [], []
+    records, worst, others = [], [], []
     for table in json.loads((options.folder / "index.json").read_text()):
         print(table["name"], file=sys.stderr)
         value = pl.col(table["column"]).cast(pl.Float64).fill_nan(None)
         frame = pl.read_parquet(options.folder / f"{table['name']}.parquet").with_columns(value)
-        frame = frame.drop_nulls(table["column"])
-        records += measure(table, frame, options.draws)
-        if len(frame) < 100_000:
-            x, bounds = frame[table["column"]].to_numpy(), table["bounds"]
-            found = {w: abs(errors("dp_mean", x, *bounds[w], 10 * options.draws)).max() for w in WIDTHS}
-            worst.append({"table": table["name"], **found})
+        x, name = frame[table["column"]].drop_nulls().to_numpy(), {"table": table["name"]}
+        records += measure(table, x, options.draws)
+        worst.append(
+            name | {w: abs(errors("dp_mean", x, table["bounds"].get(w), 5 * options.draws)).max() for w in WIDTHS}
+        )
+        others.append(name | quantiles_and_spread(x, options.draws // 10))
     results = pl.DataFrame(records)
     if (options.folder / "peers.csv").is_file():
         results = pl.concat([results, recorded(options.folder)])
@@ -123,13 +146,12 @@ def main():
     overall = by_width(whole, ["method"], geometric)
     show("Whole tables: geometric mean of RMSE", overall)
     both = pl.format("{} ({})", pl.col("rmse").round(2), pl.col("bias").round(2)).first()
-    for cut, title in (("whole", "Whole tables"), ("groups", "The median group")):
-        ours = results.filter(pl.col("method").str.starts_with("dp_"), cut=cut)
-        show(f"{title}: RMSE (bias)", by_width(ours, ["table", "method"], both))
+    ours = whole.filter(pl.col("method").str.starts_with("dp_"))
+    show("Whole tables: RMSE (bias)", by_width(ours, ["table", "method"], both))
     parts = results.filter(pl.col("cut") != "whole")
-    show("Groups and samples: geometric mean of RMSE", by_width(parts, ["cut", "method"], geometric))
-    show("Samples of 300 rows: largest RMSE", by_width(results.filter(cut="n=300"), ["method"], pl.col("rmse").max()))
-    show(f"dp_mean: the worst of {10 * options.draws:,} draws", pl.DataFrame(worst))
+    show("Samples: geometric mean of RMSE", by_width(parts, ["cut", "method"], geometric))
+    show(f"dp_mean: the worst of {5 * options.draws:,} draws", pl.DataFrame(worst))
+    show("No bounds: mean error in ranks, and median relative error", pl.DataFrame(others))
     draw(overall.filter(pl.col("method") != "dp_sum"), options.picture)
 
 

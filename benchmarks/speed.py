@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import duckdb
@@ -40,8 +41,8 @@ def table(rows, groups):
     return pl.DataFrame({"g": rng.integers(0, groups, rows, np.int32), "x": rng.lognormal(10, 1, rows)})
 
 
-def queries(frame, groups, name="trimmed_mean", eps=1, ledger=None, public=True):
-    """For avg() and each path, a function that runs the query and fetches its whole result."""
+def queries(frame, groups, name="trimmed_mean", eps=1, ledger=None, public=True, plain="avg"):
+    """For DuckDB's `plain` aggregate and each path, a function that runs the query and fetches its whole result."""
     con, ledger = duckdb.connect(), ledger or dpagg.Ledger()
     con.execute("CREATE TABLE t AS FROM frame")
     dpagg.register(con, ledger)
@@ -52,7 +53,7 @@ def queries(frame, groups, name="trimmed_mean", eps=1, ledger=None, public=True)
     text = template.format(f"dp_{name}(x, {eps}, 0, 1e7)")
     call = getattr(dpagg.polars, name)("x", eps, 0, 1e7, table="t", ledger=ledger)
     return {
-        "avg": lambda: con.sql(template.format("avg(x)")).to_arrow_table(),
+        plain: lambda: con.sql(template.format(f"{plain}(x)")).to_arrow_table(),
         "protected SQL": lambda: in_sql.sql(text).to_arrow_table(),
         "DuckDB plug-in": lambda: con.sql(text).to_arrow_table(),
         "protected Polars": lambda: (in_polars.group_by(keys).agg(call) if keys else in_polars.select(call)).collect(),
@@ -73,15 +74,19 @@ def line(*cells):
 
 
 def against_avg(rows):
-    heading(
-        "dp_trimmed_mean, in multiples of avg(); in brackets, dp_mean in multiples of that", "Groups", "avg()", *PATHS
-    )
-    for groups in GROUPS:
-        frame = table(rows, groups)
-        trimmed, mean = timed(frame, groups), timed(frame, groups, "mean")
-        base = min(trimmed["avg"], mean["avg"])
-        cells = [f"{trimmed[path] / base:.1f} ({mean[path] / trimmed[path]:.1f})" for path in PATHS]
-        line(f"{groups:,}", f"{base * 1000:.0f} ms", *cells)
+    heading("In multiples of avg()", "Call", "Groups", "avg()", *PATHS)
+    for name in ("trimmed_mean", "mean"):
+        for groups in GROUPS:
+            found = timed(table(rows, groups), groups, name)
+            cells = [f"{found[path] / found['avg']:.1f}" for path in PATHS]
+            line(f"dp_{name}", f"{groups:,}", f"{found['avg'] * 1000:.0f} ms", *cells)
+
+
+def others(rows):
+    heading("In 100 groups, in multiples of DuckDB's own aggregate", "Call", "DuckDB", *PATHS)
+    for name, plain in (("median", "median"), ("stddev", "stddev_pop")):
+        found = timed(table(rows, 100), 100, name, plain=plain)
+        line(f"dp_{name}", f"{found[plain] * 1000:.0f} ms", *(f"{found[path] / found[plain]:.1f}" for path in PATHS))
 
 
 def hard_inputs(rows):
@@ -120,10 +125,11 @@ def small_table(_):
 
 def noise(_):
     zero, default = np.zeros(10**6, np.int64), Call.of("trimmed_mean", eps=1, a=0, b=1).aggregate
+    width = default.scheme.grid.width
     heading("A million exact draws of the default noise", "Smooth bound", "Time")
-    for name, bound in (("a millionth of b - a", default.grid.width / 1e6), ("b - a", default.grid.width)):
-        statistic = Statistic(zero + default.grid.width // 2, zero, zero + 1, zero + float(bound))
-        line(name, f"{best(lambda s=statistic: default.noise.add(s, os.urandom, default.grid.width)):.2f} s")
+    for name, bound in (("a millionth of b - a", width / 1e6), ("b - a", width)):
+        statistic = Statistic(zero + width // 2, zero, zero + 1, zero + float(bound))
+        line(name, f"{best(lambda s=statistic: default.noise.add(s, os.urandom, width)):.2f} s")
 
 
 def memory(rows):
@@ -165,13 +171,14 @@ def peers(rows, python):
 
 
 def main():
-    parts = {part.__name__: part for part in (against_avg, hard_inputs, small_table, noise, memory)}
+    parts = {part.__name__: part for part in (against_avg, others, hard_inputs, small_table, noise, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=parts, default=list(parts))
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--peers", metavar="PYTHON", help="the Python of an environment that has the other libraries")
     parser.add_argument("--stream", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    warnings.simplefilter("ignore", dpagg.NoiseWarning)
     if options.stream:
         return stream(*options.stream)
     print(f"{platform.platform()}, {os.cpu_count()} cores, DuckDB {duckdb.__version__}, Polars {pl.__version__}")

@@ -50,7 +50,7 @@ CASES = {
         100,
         6,
     ),
-    "median: its low end": (f"dp_median(x, {{}}, 0, 100, {C}).low", [50] * 6, 0, 7),
+    "median: its width": (width(f"dp_median(x, {{}}, 0, 100, {C})"), [50] * 58, 50, 0.02),
 }
 
 
