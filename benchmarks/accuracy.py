@@ -16,6 +16,7 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from dpagg.core.aggregates import Call
+from dpagg.estimate.estimates import Estimates
 from dpagg.query.answers import answers
 
 WIDTHS = ["tight", "loose", "vague", "none"]
@@ -28,23 +29,23 @@ METHODS = {
 RNG = np.random.default_rng(0)
 
 
-def draw_many(name, x, draws, bounds=None, **options):
+def estimates(name, x, draws, bounds=None, **options):
     a, b = bounds or (None, None)
     aggregate = Call.of(name, eps=1, a=a, b=b, **options).aggregate
     copies = aggregate.scheme.of_runs(x).take(np.zeros(min(draws, 5000), int))
-    return np.concatenate([answers(aggregate, copies, RNG.bytes).value for _ in range(0, draws, len(copies))])
+    return Estimates.joined([answers(aggregate, copies, RNG.bytes) for _ in range(0, draws, len(copies))])
 
 
 def errors(method, x, bounds, draws):
     """NULL releases are left out."""
     name, options = METHODS[method]
-    released = draw_many(name, x, draws, bounds, **options) / (len(x) if name == "sum" else 1)
+    released = estimates(name, x, draws, bounds, **options).value / (len(x) if name == "sum" else 1)
     return (released[~np.isnan(released)] - x.mean()) / (x.std(ddof=1) / len(x) ** 0.5)
 
 
 def rank_error(x, q, draws):
     """The mean distance from the wanted rank to those of the values within a part in 1,000 of the release."""
-    released, x = draw_many("quantile", x, draws, q=q), np.sort(x)
+    released, x = estimates("quantile", x, draws, q=q).value, np.sort(x)
     released = released[~np.isnan(released)]
     below = np.searchsorted(x, released - abs(released) / 1000)
     through = np.searchsorted(x, released + abs(released) / 1000, "right")
@@ -57,7 +58,15 @@ def quantiles_and_spread(x, draws):
         "median": rank_error(x, 0.5, draws),
         "0.9 quantile": rank_error(x, 0.9, draws),
         "median of 100 rows": np.mean([rank_error(sample, 0.5, draws // 20) for sample in samples]),
-        "dp_stddev, %": 100 * np.nanmedian(abs(draw_many("stddev", x, draws) / x.std() - 1)),
+        "dp_stddev, %": 100 * np.nanmedian(abs(estimates("stddev", x, draws).value / x.std() - 1)),
+    }
+
+
+def coverage(x, draws):
+    truths = {"mean": x.mean(), "sum": x.sum(), "stddev": x.std(), "median": np.quantile(x, 0.5, method="inverted_cdf")}
+    found = {name: estimates(name, x, draws, confidence=0.95) for name in truths}
+    return {
+        f"dp_{name}": 100 * np.mean((e.low <= truths[name]) & (truths[name] <= e.high)) for name, e in found.items()
     }
 
 
@@ -124,7 +133,7 @@ def main():
     options = parser.parse_args()
     if not (options.folder / "index.json").is_file():
         parser.error(f"{options.folder} has no index.json")
-    records, worst, others = [], [], []
+    records, worst, others, covered = [], [], [], []
     for table in json.loads((options.folder / "index.json").read_text()):
         print(table["name"], file=sys.stderr)
         value = pl.col(table["column"]).cast(pl.Float64).fill_nan(None)
@@ -135,6 +144,7 @@ def main():
             name | {w: abs(errors("dp_mean", x, table["bounds"].get(w), 5 * options.draws)).max() for w in WIDTHS}
         )
         others.append(name | quantiles_and_spread(x, options.draws // 10))
+        covered.append(name | coverage(x, options.draws // 10))
     results = pl.DataFrame(records)
     if (options.folder / "peers.csv").is_file():
         results = pl.concat([results, recorded(options.folder)])
@@ -152,6 +162,7 @@ def main():
     show("Samples: geometric mean of RMSE", by_width(parts, ["cut", "method"], geometric))
     show(f"dp_mean: the worst of {5 * options.draws:,} draws", pl.DataFrame(worst))
     show("No bounds: mean error in ranks, and median relative error", pl.DataFrame(others))
+    show("No bounds: the percentage of 95% intervals that cover", pl.DataFrame(covered))
     draw(overall.filter(pl.col("method") != "dp_sum"), options.picture)
 
 

@@ -26,6 +26,7 @@ BESIDE, PER_DOUBLING = 8.0, float(np.log(8))
 INSIDE = 13.0  # enough nearer the anchor than what is believed, where a mistake moves only the count
 OTHER_SIGN = 20.0  # enough to believe in values of both signs, when no bounds suggest them
 HINT = 4.0  # enough for an interval to allow for a cluster that the estimate leaves out
+STRAY = 15.0  # the same at any distance, and for a warning. Noise gets there in about one group in 10,000.
 ODDS, ANCHOR_ODDS = 0.15, 0.02  # that a rung holds rows: beside a full one, and at the anchor
 _STEPS, _PLAIN = 8, 40  # the tables' entries for each unit of weight, and the weight that is taken as it is
 
@@ -35,12 +36,14 @@ class Belief:
     """Each rung's noisy weight, its posterior mean and variance, and whether it is `open`: it may hold rows.
 
     `known` marks the groups that are certain to have rows, and `has_scale` those that have some away from the anchor.
+    A `stray` rung lies beyond the believed ones and probably holds rows, but is too uncertain for the estimate.
     """
 
     noisy: Floats
     weights: Floats
     variances: Floats
     open: Flags
+    stray: Flags
     known: Flags
     has_scale: Flags
     signal: Floats
@@ -54,6 +57,7 @@ def believe(noisy: Floats, rungs: Rungs, per_doubling: int = 1) -> Belief:
     by_rung: NDArray[Any] = np.ascontiguousarray(noisy.T, np.float32)
     evidence = [_evidence(by_rung[side]) for side in sides]
     hints = [each.max(axis=0) > HINT for each in evidence]
+    striking = [each > STRAY for each in evidence]
     if len(sides) > 1:
         best = [each.max(axis=(0, 1)) for each in evidence]
         for each, own, other in zip(evidence, best, best[::-1], strict=True):
@@ -70,14 +74,22 @@ def believe(noisy: Floats, rungs: Rungs, per_doubling: int = 1) -> Belief:
     strength, open_ = either[-1].max(axis=0), np.ones(noisy.shape, bool)
     by_side = [_odds(by_rung[side], each, reach, needed) for side, each in zip(sides, evidence, strict=True)]
     is_wide = np.max([(odds > 0).sum(axis=0) for odds in by_side], axis=0) >= 4 + per_doubling
-    for side, odds, hinted in zip(sides, by_side, hints, strict=True):
+    stray = np.zeros(noisy.shape, bool)
+    for side, odds, hinted, windows in zip(sides, by_side, hints, striking, strict=True):
+        group, place = _beyond(windows, reach)
+        stray[group, side[place]] = noisy[group, side[place]] > 3
         open_[:, side] = (_open(odds > 0, hinted, is_wide, reach, per_doubling) | (strength <= CERTAIN)).T
         place, group = np.nonzero(odds)
         cells = group, side[place]
         weights[cells], variances[cells] = _posterior(noisy[cells], odds[place, group])
+    group, place = np.nonzero(stray)
+    open_[group[:, None], (place[:, None] + np.arange(-per_doubling, per_doubling + 1)).clip(0, noisy.shape[1] - 1)] = (
+        True
+    )
     weights[:, anchor], variances[:, anchor] = _posterior(noisy[:, anchor], np.full(len(noisy), ANCHOR_ODDS))
     signal = np.maximum(strength - np.log(noisy.shape[1]) - 2, noisy[:, anchor] - 2).astype(np.float64)
-    return Belief(noisy, weights, variances, open_, at_anchor | (strength > CERTAIN), strength > CERTAIN, signal)
+    has_scale = strength > CERTAIN
+    return Belief(noisy, weights, variances, open_, stray, at_anchor | has_scale, has_scale, signal)
 
 
 def _evidence(side: Floats) -> Floats:
@@ -116,6 +128,16 @@ def _reach(evidence: Floats, first: Ints) -> Ints:
         enough = evidence[window, place, group] > np.minimum(BESIDE + PER_DOUBLING * (gap - 1), CERTAIN)
         reach[group[enough & (gap > 0)]] = place
     return reach
+
+
+def _beyond(windows: Flags, reach: Ints) -> tuple[Ints, Ints]:
+    """The group and place of each rung in a marked window that lies wholly beyond the reach and its neighbour."""
+    groups, places = [], []
+    for width, marked in zip(WINDOWS, windows, strict=True):
+        end, group = np.nonzero(marked & (np.arange(len(marked))[:, None] - width > reach))
+        groups.append(np.repeat(group, width))
+        places.append((end[:, None] - np.arange(width)).ravel())
+    return np.concatenate(groups), np.concatenate(places)
 
 
 def _odds(side: Floats, evidence: Floats, reach: Ints, needed: Floats) -> Floats:

@@ -76,6 +76,7 @@ def _in_units(moments: Moments, noisy: NoisyLadder) -> Estimates:
     if not rungs.bounds:  # and values at the end of the ladder may really be anywhere beyond it
         value[~moments.known | (abs(moments.mean) > 0.9)] = np.nan
     unclear = np.isnan(value) | ~moments.known | (moments.mean_variance > (moments.size / 2) ** 2) & (moments.size > 0)
+    unclear |= moments.has_stray
     return Estimates(value, np.minimum(low, value), np.maximum(high, value), unclear, moments.signal)
 
 

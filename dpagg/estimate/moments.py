@@ -12,6 +12,7 @@ class Moments(Columns):
 
     The sum's is of the values themselves, and not of their offsets. `known` is false for a group that cannot be told
     from an empty one. `size` is the mean size of the values, against which an error is judged.
+    `has_stray` is true if the mean probably leaves out a cluster of far rows.
     """
 
     count: Floats
@@ -21,4 +22,5 @@ class Moments(Columns):
     sum_range: Floats
     size: Floats
     known: Flags
+    has_stray: Flags
     signal: Floats

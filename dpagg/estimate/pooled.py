@@ -141,6 +141,7 @@ class Model:
             sum_range=((presence * (sum_ + shift * size))[:, None] + margin[:, None] * [-1, 1]) * unit,
             size=np.maximum(abs(mean + shift), (shares @ abs(offsets + shift))[best]) * unit,
             known=known,
+            has_stray=np.zeros(len(mean), bool),
             signal=np.full(len(mean), np.inf),  # or the table would have shown no shape
             presence=presence,
             prior_variance=self._prior_variance(np.maximum(size / noisy.row, 1)),
@@ -228,7 +229,8 @@ class Model:
         )
         if len(suspects):
             belief = believe(noisy.whole(suspects), noisy.rungs)
-            apart = np.flatnonzero(belief.known & (unlike[suspects] | (belief.weights[:, outside] > 10).any(axis=1)))
+            is_outside = ((belief.weights > 10) | belief.stray)[:, outside].any(axis=1)
+            apart = np.flatnonzero(belief.known & (unlike[suspects] | is_outside))
             pooled.put(suspects[apart], moments_of(belief, noisy.rungs, confidence).take(apart))
             pooled.presence[suspects[apart]], pooled.prior_variance[suspects[apart]] = 1, np.inf
 

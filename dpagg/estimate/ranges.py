@@ -25,7 +25,8 @@ def moments_of(belief: Belief, rungs: Rungs, confidence: float) -> Moments:
     if not rungs.bounds:  # with only zeros in sight, a few other rows may be of any size
         mean_range[~belief.has_scale] = sum_range[~belief.has_scale] = -np.inf, np.inf
     size = total(belief.weights, abs(values)) / divisor
-    return Moments(count, mean, variance, mean_range, sum_range, size, belief.known, belief.signal)
+    has_stray = np.asarray(belief.stray.any(axis=1))
+    return Moments(count, mean, variance, mean_range, sum_range, size, belief.known, has_stray, belief.signal)
 
 
 def ratio_range(noisy: Floats, open_: Flags, terms: Floats, centre: Floats, z: float) -> Floats:

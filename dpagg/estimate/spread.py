@@ -32,4 +32,5 @@ def spread(noisy: NoisyLadder, confidence: float) -> Estimates:
         columns[0] = columns[0].clip(max=sys.float_info.max)
     if not rungs.bounds:
         columns[:, ~moments.known | (abs(moments.mean) > 0.9)] = np.nan
-    return Estimates(columns[0], columns[1], columns[2], ~moments.known | (2 * error > value), moments.signal)
+    unclear = ~moments.known | moments.has_stray | (2 * error > value)
+    return Estimates(columns[0], columns[1], columns[2], unclear, moments.signal)

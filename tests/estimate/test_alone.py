@@ -11,7 +11,7 @@ from dpagg.core.aggregates import Call
 from dpagg.estimate.alone import believe
 from dpagg.estimate.estimates import Estimates
 from dpagg.estimate.estimator import estimate
-from dpagg.query.answers import answers
+from dpagg.query.answers import answers, table_answers
 
 RNG = np.random.default_rng(0)
 COLUMNS = {
@@ -42,6 +42,23 @@ def test_the_error_is_near_the_sampling_error_at_any_bounds(column, bounds):
 def test_forty_large_rows_count_at_any_distance(large, bounds):
     x = np.append(RNG.normal(4, 1, 960), large * RNG.lognormal(0, 0.1, 40))
     assert np.mean(abs(releases("sum", x, *bounds) / x.sum() - 1) < 0.25) > 0.95
+
+
+@pytest.mark.parametrize("large", [1e4, -1e6])
+@pytest.mark.parametrize("is_table", [False, True])
+def test_far_rows_that_are_too_few_for_the_estimate_widen_the_interval_and_warn(large, is_table):
+    aggregate, rng = Call.of("sum", eps=1).aggregate, np.random.default_rng(1)
+    x = np.append(rng.normal(4, 1, 1000), np.full(24, large))
+    summary = aggregate.scheme.of_runs(np.append(x, rng.normal(4, 1, 2000)), np.array([len(x), *[50] * 40]))
+    for _ in range(5):
+        found = (
+            table_answers(aggregate, summary, [], rng.bytes, 0.999)
+            if is_table
+            else answers(aggregate, summary, rng.bytes, 0.999)
+        )
+        assert found.low[0] < x.sum() < found.high[0]
+        assert found.noisy[0] or abs(found.value[0] / x.sum() - 1) < 0.25
+        assert found.noisy[1:].sum() < 4
 
 
 def test_a_small_sum_does_not_collapse():

@@ -195,7 +195,7 @@ def test_a_repeated_task_cuts_a_persons_groups_the_same_way(on_spark, monkeypatc
         from dpagg.query import transport
 
         rows = pa.Table.from_batches(list(batches))
-        attempts = [list(transport.summarise(plan, each.to_batches())) for each in (rows, rows[::-1])]
+        attempts = [list(transport.summarise(plan, each.to_batches())) for each in (rows, rows[::-1].sort_by("u"))]
         assert attempts[0] == attempts[1]
         return iter(attempts[0])
 
