@@ -161,12 +161,12 @@ def test_a_failed_read_names_a_cause_that_holds_no_data(session, ledger, tmp_pat
     try:
         with monkeypatch.context() as patch:
             cancel = session.sparkContext._jsc.sc().cancelJobGroupAndFutureJobs
-            patch.setattr(ledger, "_charge", lambda bill: charge(bill) or cancel("cancelled"))
+            patch.setattr(ledger, "_charge", lambda bill: (charge(bill), cancel("cancelled")))
             with pytest.raises(dpagg.DPError, match="cancelled"):
                 table.sql(f"SELECT {N} FROM v")
     finally:
         session.sparkContext._jsc.clearJobGroup()
-    monkeypatch.setattr(ledger, "_charge", lambda bill: charge(bill) or shutil.rmtree(tmp_path / "rows"))
+    monkeypatch.setattr(ledger, "_charge", lambda bill: (charge(bill), shutil.rmtree(tmp_path / "rows")))
     with pytest.raises(dpagg.DPError, match="A file is gone"):
         table.sql(f"SELECT {N} FROM v")
 
