@@ -8,11 +8,11 @@ from dpagg import versions  # noqa: F401  (first, so that an old engine fails he
 # isort: split
 from dpagg import polars as polars
 from dpagg.arrays import Estimate, count, mean, median, preview, quantile, stddev, sum, trimmed_mean, var
+from dpagg.display.intervals import plot
 from dpagg.duckdb.plugin import register
 from dpagg.errors import ArgumentError, BudgetExceededError, DPError, NoiseWarning, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
 from dpagg.ledger.location import default_ledger
-from dpagg.notebook.intervals import plot
 from dpagg.protection import protect
 
 __all__ = [

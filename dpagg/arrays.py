@@ -8,11 +8,11 @@ from dpagg.core import replacement
 from dpagg.core.aggregates import Call
 from dpagg.core.aggregates.trimmed_mean import TrimmedMean
 from dpagg.core.exact.sampling import SYSTEM, Source
+from dpagg.display.preview import Preview
 from dpagg.errors import ArgumentError
 from dpagg.ledger.ledger import Bill
 from dpagg.ledger.location import LedgerLike, find_ledger
 from dpagg.ledger.names import TableName, named_accounts
-from dpagg.notebook.preview import Preview
 from dpagg.query.answers import answers
 from dpagg.query.billing import items
 from dpagg.query.inputs import read_array

@@ -1,22 +1,52 @@
 """dpagg.protect, which picks the adapter for a source."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from importlib.util import find_spec
+from typing import Any, Protocol, TypedDict, TypeVar, Unpack, overload
 
 import duckdb
 import polars as pl
 
 from dpagg.duckdb.plugin import settings_for
 from dpagg.duckdb.protected import DuckDBEngine
-from dpagg.errors import ArgumentError
+from dpagg.errors import ArgumentError, DPError
 from dpagg.ledger.ledger import Amount, checked_budget
 from dpagg.ledger.location import LedgerLike, find_ledger
 from dpagg.ledger.names import named_accounts
-from dpagg.polars.protected import protect_frame
+from dpagg.polars.protected import ProtectedFrame, protect_frame
 from dpagg.query.policy import Policy
-from dpagg.query.sql.protected import ProtectedTable
+from dpagg.table import ProtectedTable
+
+_Frame_co = TypeVar("_Frame_co", covariant=True)
 
 
+class _Options(TypedDict, total=False):
+    ledger: LedgerLike | None
+    epsilon: Amount | None
+    delta: Amount | None
+    public_keys: Mapping[str, Iterable[object]] | None
+    private_keys: tuple[Amount, Amount] | None
+    unit: str | None
+    max_groups: int | None
+    public_tables: Iterable[str]
+
+
+class _SparkSession(Protocol[_Frame_co]):
+    """By its shape, so that these types hold whether or not pyspark is installed."""
+
+    def table(self, tableName: str) -> _Frame_co: ...
+
+    def newSession(self) -> Any: ...
+
+
+@overload
+def protect(source: pl.DataFrame | pl.LazyFrame, table: str, **options: Unpack[_Options]) -> ProtectedFrame: ...
+@overload
+def protect(
+    source: duckdb.DuckDBPyConnection, table: str, **options: Unpack[_Options]
+) -> ProtectedTable[duckdb.DuckDBPyRelation]: ...
+@overload
+def protect(source: _SparkSession[_Frame_co], table: str, **options: Unpack[_Options]) -> ProtectedTable[_Frame_co]: ...
 def protect(
     source: Any,
     table: str,
@@ -52,6 +82,10 @@ def protect(
     elif isinstance(source, duckdb.DuckDBPyConnection):
         protected = ProtectedTable(DuckDBEngine(source), policy, *settings_for(source, ledger))
     elif type(source).__name__ == "SparkSession":
+        if not find_spec("sqlglot"):
+            raise DPError(
+                "dpagg reads Spark's SQL with sqlglot. Install it, or dpagg's spark extra: pip install sqlglot"
+            )
         from dpagg.spark.protected import SparkEngine
 
         protected = ProtectedTable(SparkEngine(source), policy, find_ledger(ledger))

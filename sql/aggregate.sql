@@ -8,3 +8,6 @@ CREATE OR REPLACE TEMP MACRO _dpagg_number_$own (x, _given) AS
 CREATE OR REPLACE TEMP MACRO _dpagg_other_$own
     (x BOOLEAN, _given) AS _dpagg_number_$own(x, _given),
     (x, _given) AS _dpagg_release$shape(list(NULL::DOUBLE), count(try(x)), _dpagg_ticket('$name', false, _given));
+
+-- The binder refuses to coalesce text or a date with a number.
+CREATE OR REPLACE TEMP MACRO _dpagg_of_alias_$own (x, _given) AS _dpagg_number_$own(coalesce(x, NULL::UTINYINT), _given);

@@ -9,6 +9,11 @@ SELECT to_json({
         WHEN current_setting('dialect_compatibility_mode') <> 'NONE' THEN 'dialect_compatibility_mode'
         WHEN len(current_setting('active_grammar_extensions')) > 0 THEN 'active_grammar_extensions'
     END,
+    'parsing': {
+        'integer_division': current_setting('integer_division')::VARCHAR,
+        'regex_match_operator_semantics': current_setting('regex_match_operator_semantics')::VARCHAR,
+        'preserve_identifier_case': current_setting('preserve_identifier_case')::VARCHAR
+    },
     'files': (SELECT list(path) FROM duckdb_databases()),
     'entries': coalesce(list([database_name, schema_name, _entry, sql]), []),
     'path': coalesce(list(DISTINCT [database_name, schema_name])

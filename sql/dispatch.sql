@@ -8,3 +8,8 @@ CREATE OR REPLACE TEMP MACRO _dpagg_unless_variant_$own
 CREATE OR REPLACE TEMP MACRO _dpagg_by_type_$own
     (_probe DOUBLE, x, _given) AS _dpagg_unless_variant_$own(coalesce(x, 0::UTINYINT), x, _given),
     (_probe, x, _given) AS _dpagg_other_$own(x, _given);
+
+-- A value that uses an alias of the select list has no type yet, and passes for any: even `x IS NULL` for a DATE.
+CREATE OR REPLACE TEMP MACRO _dpagg_unless_alias_$own
+    (_probe DATE, x, _given) AS _dpagg_of_alias_$own(x, _given),
+    (_probe, x, _given) AS _dpagg_by_type_$own(x, x, _given);

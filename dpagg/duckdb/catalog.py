@@ -3,17 +3,21 @@
 import json
 import re
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import duckdb
-from sqlglot import exp
 
-from dpagg.duckdb import files, frames, probes
+from dpagg.checker.resolve.catalog import Stored, View
+from dpagg.checker.rules.rowwise import refusal
+from dpagg.checker.tree import build
+from dpagg.checker.tree.inspect import fold
+from dpagg.checker.tree.nodes import Call, Expression, Item, Kind, Query, Select, Table
+from dpagg.duckdb import files, frames, parser, probes
 from dpagg.duckdb.functions import Ask, Functions, builtins
+from dpagg.duckdb.language import write
+from dpagg.duckdb.statements import read_view
 from dpagg.errors import UnsupportedQueryError
 from dpagg.ledger.names import Accounts, account_name, is_file_name, labels_of, table_account
-from dpagg.query.sql.catalog import Kind, Stored, View
-from dpagg.query.sql.syntax import fold
 
 _RUNS_SQL = ("query", "query_table", "json_execute_serialized_sql", "python_map_function")
 _TEXT_FILE = re.compile(r"\.(csv|tsv|txt|json|jsonl|ndjson)(\.gz|\.zst)?$", re.IGNORECASE)
@@ -30,8 +34,6 @@ class _Entry:
 class DuckDBCatalog:
     """`snapshot` is the result of sql/catalog.sql. A view's context is its database and schema."""
 
-    dialect = "duckdb"
-
     def __init__(self, snapshot: str, ask: Ask, cursor: Callable[[], duckdb.DuckDBPyConnection]) -> None:
         found = json.loads(snapshot)
         self._home = (fold(found["database"]), fold(found["schema"]))
@@ -45,37 +47,48 @@ class DuckDBCatalog:
                 f"dpagg reads DuckDB's own SQL, and the setting {found['dialect']} changes it. RESET that setting."
             )
         self.database_files: list[str | None] = found["files"]
+        self.parsing = frozenset(found["parsing"].items()) - parser.defaults()
         self._ask, self._cursor, self._functions = ask, cursor, Functions(ask, cursor)
 
-    def function(self, call: exp.Expr, context: Hashable) -> Kind:
-        return self._functions.kind(call, elsewhere=context not in (None, self._home, ("temp", "main")))
+    def function(self, call: Call, context: Hashable) -> Call:
+        return self._functions.resolved(call, elsewhere=self._is_elsewhere(context))
 
-    def is_unclear_macro(self, call: exp.Expr) -> bool:
+    def word(self, word: str, context: Hashable) -> Kind:
+        return self._functions.word(word, elsewhere=self._is_elsewhere(context))
+
+    def _is_elsewhere(self, context: Hashable) -> bool:
+        return context not in (None, self._home, ("temp", "main"))
+
+    def is_unclear_macro(self, call: Call) -> bool:
         return self._functions.is_unclear_macro(call)
 
-    def repeats_arguments(self, call: exp.Expr) -> bool:
+    def repeats_arguments(self, call: Call) -> bool:
         return self._functions.repeats_arguments(call)
 
-    def binds(self, query: str) -> bool:
-        return probes.binds(self._ask(query))
+    def binds(self, query: Query) -> bool:
+        return probes.binds(self._ask(write(query, self.parsing)))
 
-    def type_of(self, expression: str, source: str) -> str:
-        """The binder names the types of a call that has no overload. It is empty if that cannot be had."""
-        answer = json.loads(self._ask(f"SELECT system.main.pi({expression}) FROM {source}"))
+    def type_of(self, query: Select) -> str:
+        """The binder names the types of a call that has no overload."""
+        call = replace(build.call("pi", query.items[0].expression), schema=("system", "main"))
+        try:
+            answer = json.loads(self._ask(write(replace(query, items=(Item(call),)), self.parsing)))
+        except UnsupportedQueryError:
+            return ""
         return str(answer.get("call", "")).removeprefix("pi(")[:-1]
 
-    def bodies(self, call: exp.Expr) -> list[exp.Expr]:
+    def bodies(self, call: Call) -> list[Expression]:
         return self._functions.bodies(call)
 
-    def lookup(self, table: exp.Table, context: Hashable, enclosing: str | None) -> Stored | View:
-        if not isinstance(table.this, exp.Identifier):
-            return self._table_function(table, enclosing)
-        parts = [part.name for part in table.parts]
+    def lookup(self, table: Table, context: Hashable, enclosing: str | None) -> Stored | View:
+        if table.call:
+            return self._table_function(table, table.call, enclosing)
+        parts = table.parts
         if entry := self._find([fold(part) for part in parts], context):
             names = Accounts((), self._names(entry), labels=labels_of(entry.name))
             if entry.sql is None:
                 return Stored(Accounts(names.if_budgeted[:1]) | names)
-            return View(names, entry.sql, (entry.database, entry.schema))
+            return View(names, entry.sql, (entry.database, entry.schema), read_view)
         name = ".".join(parts)
         if name.startswith(frames.CAPTURED):
             return frames.captured(table, enclosing, self._cursor)
@@ -97,20 +110,22 @@ class DuckDBCatalog:
             names += [table_account(entry.database, entry.name), account_name(entry.name)]
         return tuple(names)
 
-    def _table_function(self, table: exp.Table, enclosing: str | None) -> Stored:
-        name = fold(table.this.name)
-        if not isinstance(table.this, exp.Anonymous) or table.db or name not in builtins().tables:
+    def _table_function(self, table: Table, call: Call, enclosing: str | None) -> Stored:
+        name = call.name
+        if call.schema or name not in builtins().tables:
             name = ""
         elif name in frames.SCANS:
             return frames.scanned(table, enclosing)
-        elif name in files.READERS and json.loads(self._ask(f"FROM {name}()")).get("catalog") != "system":
+        elif name in (*files.READERS, "unnest") and json.loads(self._ask(f"FROM {name}()")).get("catalog") != "system":
             name = ""  # a table macro has taken the reader's name
         if not name or name in _RUNS_SQL:
             raise UnsupportedQueryError(
-                f"dpagg cannot see inside the table function or macro {table.this.name}(). Use a view."
+                f"dpagg cannot see inside the table function or macro {call.name}(). Use a view."
             )
         if name in files.READERS:
-            return files.reader(table.this, self._reading)
+            return files.reader(call, self._reading)
+        if name == "unnest":
+            return replace(files.unusable(str(refusal("unnest"))), is_unnest=True)
         return files.unusable(
             f"A dp_ call must read a table, a file or a frame, which is then charged, and not the table "
             f"function {name}(). Put its rows in a table first."

@@ -10,8 +10,8 @@ Settings = frozenset[tuple[str, object]]
 
 _LOCKS: weakref.WeakKeyDictionary[duckdb.DuckDBPyConnection, threading.RLock] = weakref.WeakKeyDictionary()
 # These change what an expression means, so they must be the same after the release as before it.
-# default_null_order is left out: the parser drops a written NULLS LAST, as the default.
-_MEANING = ("TimeZone", "Calendar", "integer_division", "ieee_floating_point_ops", "default_order")
+_MEANING = """TimeZone Calendar integer_division ieee_floating_point_ops default_order default_null_order
+    regex_match_operator_semantics preserve_identifier_case""".split()  # noqa: SIM905
 
 
 def turn(con: duckdb.DuckDBPyConnection) -> AbstractContextManager[object]:

@@ -6,21 +6,19 @@ import re
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, zip_longest
 
 import duckdb
-from sqlglot import exp
 
+from dpagg.checker.resolve.catalog import Stored
+from dpagg.checker.rules.rowwise import refusal
+from dpagg.checker.tree.inspect import bare_name, fold, is_call, is_operator, text_of
+from dpagg.checker.tree.nodes import Call, Cast, Constant, Node, Parameter
 from dpagg.ledger.names import Accounts, file_account, file_accounts
-from dpagg.query.sql.catalog import Stored
-from dpagg.query.sql.rowwise import refusal
-from dpagg.query.sql.syntax import fold
 
 READERS = frozenset(
     ("read_parquet", "parquet_scan", "read_csv", "read_csv_auto", "read_json", "read_json_auto", "read_ndjson")
 )
-_ROW_NUMBERS = re.compile(r"file_row_number\W*(:=|=>|=) (?!(CAST\()?'?f(alse)?\b)", re.IGNORECASE)
-_NAN_OPTION = re.compile(r"can_have_nan\W*(:=|=>|=) (CAST\()?'?(?P<on>t(rue)?\b)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -45,19 +43,32 @@ def unusable(problem: str) -> Stored:
     return Stored(Accounts(()), problem)
 
 
-def reader(call: exp.Expr, reading: Reading) -> Stored:
+def reader(call: Call, reading: Reading) -> Stored:
     """read_parquet(...) or the like."""
-    first, *options = call.expressions or [exp.null()]
-    listed = isinstance(first, exp.Array) or (isinstance(first, exp.Anonymous) and fold(first.name) == "list_value")
-    paths = first.expressions if listed else [first]
-    if not all(path.is_string for path in paths):
+    given = call.arguments[0].children if call.arguments and is_call(call.arguments[0], "list_value", "array") else None
+    paths = given or call.arguments[:1]
+    if any(isinstance(path, Parameter) for path in paths):
+        return unusable(
+            f"The file that {call.name} reads is its account, and DuckDB does not show a plug-in a parameter's value. "
+            f"Name the file first, with con.{call.name}(path).create_view(name), or use dpagg.protect(con, path)."
+        )
+    if not paths or any(text_of(path) is None for path in paths):
         return unusable(f"The file that {call.name} reads is its account, so write its path as plain text.")
-    if any(_ROW_NUMBERS.match(option.unnest().sql("duckdb").lstrip('"')) for option in options):
-        return unusable(str(refusal("the row position file_row_number", "Leave that option out.")))
-    for option in options:
-        if said := _NAN_OPTION.match(option.unnest().sql("duckdb").lstrip('"')):
-            reading = Reading(reading.search_path, bool(said["on"]))
-    return files([path.name for path in paths], reading, is_parquet="parquet" in fold(call.name))
+    for label, option in zip_longest(call.labels, call.arguments):
+        if is_operator(option, "="):
+            label, option = bare_name(option.children[0]), option.children[1]
+        if fold(label or "") == "file_row_number" and _flag(option) is not False:
+            return unusable(str(refusal("the row position file_row_number", "Leave that option out.")))
+        if fold(label or "") == "can_have_nan":
+            reading = Reading(reading.search_path, _flag(option) is True)
+    return files([text_of(path) or "" for path in paths], reading, is_parquet="parquet" in call.name)
+
+
+def _flag(option: Node) -> bool | None:
+    """None unless it is plain."""
+    option = option.operand if isinstance(option, Cast) and option.type == "BOOLEAN" else option
+    words = {"true": True, "t": True, "false": False, "f": False}
+    return words.get(fold(option.text)) if isinstance(option, Constant) else None
 
 
 def files(patterns: list[str], reading: Reading, *, is_parquet: bool) -> Stored:

@@ -11,22 +11,26 @@ from collections.abc import Callable
 from types import FrameType
 
 import duckdb
-from sqlglot import exp
 
+from dpagg.checker.resolve.catalog import Stored
+from dpagg.checker.tree import build
+from dpagg.checker.tree.nodes import Cast, Item, Select, Table
+from dpagg.duckdb.language import write
 from dpagg.errors import UnsupportedQueryError
 from dpagg.ledger.names import UNNAMED, Accounts, table_account
-from dpagg.query.sql.catalog import Stored
 
 SCANS = frozenset(("pandas_scan", "python_arrow_scan", "arrow_scan", "arrow_scan_dumb"))
 CAPTURED = "__duckdb_source_"
 _MADE_UP_ALIAS = re.compile(rf"{CAPTURED}.*|\w+_[0-9a-f]{{16}}")
 
 
-def captured(table: exp.Table, enclosing: str | None, cursor: Callable[[], duckdb.DuckDBPyConnection]) -> Stored:
+def captured(table: Table, enclosing: str | None, cursor: Callable[[], duckdb.DuckDBPyConnection]) -> Stored:
     """An object that the relation API holds under a name of its own. A frame's plan is one bare scan."""
     with cursor() as second:
         try:
-            explained = second.execute(f"EXPLAIN (FORMAT json) FROM {table.this.sql('duckdb')}").fetchall()
+            explained = second.execute(
+                f"EXPLAIN (FORMAT json) {write(build.select_all(Table(table.parts)))}"
+            ).fetchall()
         except duckdb.Error:
             raise _hidden(enclosing) from None
     (plan,) = json.loads(explained[0][1])
@@ -36,9 +40,9 @@ def captured(table: exp.Table, enclosing: str | None, cursor: Callable[[], duckd
     return scanned(table, enclosing)
 
 
-def scanned(table: exp.Table, enclosing: str | None) -> Stored:
+def scanned(table: Table, enclosing: str | None) -> Stored:
     """A frame goes by the name that the user gave it: its variable, its view or its alias."""
-    alias = table.alias if table.alias and not _MADE_UP_ALIAS.fullmatch(table.alias) else None
+    alias = None if _MADE_UP_ALIAS.fullmatch(table.alias.name) else table.alias.name
     names = [table_account(name) for name in (alias, enclosing) if name] or [UNNAMED]
     return Stored(Accounts((names[0],)) | Accounts((), tuple(names)))
 
@@ -49,12 +53,12 @@ def variable(name: str, cursor: Callable[[], duckdb.DuckDBPyConnection]) -> Stor
     if any(isinstance(value, duckdb.DuckDBPyRelation) for value in found):
         raise _hidden(name)
 
-    def stand_in() -> exp.Expr:
+    def stand_in() -> Select:
         with cursor() as second:
             second.register("frame", found[0])
             frame = second.sql("FROM frame")
             columns = zip(frame.columns, frame.types, strict=True)
-            return exp.select(*(exp.cast(exp.null(), str(t), dialect="duckdb").as_(c, True) for c, t in columns))
+            return Select(tuple(Item(Cast(build.NULL, str(kind)), column) for column, kind in columns))
 
     return Stored(Accounts((table_account(name),)), stand_in=stand_in) if found else None
 

@@ -2,29 +2,35 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import zip_longest
+from typing import Any
 
 import duckdb
-from sqlglot import exp
 
+from dpagg.checker.tree import build
+from dpagg.checker.tree.inspect import VALUE_KEYWORDS, fold, with_variables
+from dpagg.checker.tree.nodes import Call, Expression, Kind, Lambda, Name, Native, Node, Query, Star
+from dpagg.duckdb import reader
+from dpagg.duckdb.language import read_expression
 from dpagg.errors import UnsupportedQueryError
-from dpagg.query.sql.catalog import Kind
-from dpagg.query.sql.parsing import parse
-from dpagg.query.sql.syntax import VALUE_KEYWORDS, arguments_of, fold, is_lambda_parameter
 
 # Binds a statement on the user's connection without running it, and gives json_serialize_plan's answer.
 Ask = Callable[[str], str]
 # The answer while questions are only being collected. It passes for the best that could be said.
 NOT_YET = '{"error": false, "catalog": "system"}'
 
-_KEYWORDS = {
-    **dict.fromkeys(("coalesce", "ifnull", "try", "columns", "unpack", "array"), Kind.ROW),
-    **dict.fromkeys(("grouping", "grouping_id"), Kind.AGGREGATE),
-    **dict.fromkeys(("unnest", "unlist"), Kind.UNNEST),
+_SYNTAX = dict.fromkeys((*reader.SYNTAX.values(), reader.ARROW), Kind.ROW) | {"grouping": Kind.AGGREGATE}
+_UNNEST = ("unnest", "unlist")
+# What each of these words calls, where no column has its name.
+_CALLED_BY = {word: word for word in VALUE_KEYWORDS} | {
+    "current_time": "get_current_time",
+    "current_timestamp": "get_current_timestamp",
+    "localtime": "current_localtime",
+    "localtimestamp": "current_localtimestamp",
+    "user": "current_user",
 }
-_OPERATORS = {"add": "+", "sub": "-", "neg": "-", "mul": "*", "div": "/", "intdiv": "//", "mod": "%", "dpipe": "||"}
-_SPECIAL_CALLS = {"trim": "trim", "substring": "substring", "strposition": "position"}
 # An enum's list of values may have been built from the data, and a plan holds a table's statistics.
 # The distances between lists fail, and so give NULL, for a whole batch if one list in it holds a NULL.
 _SEE_OTHER_ROWS = re.compile(
@@ -57,21 +63,36 @@ def builtins() -> Builtins:
     return Builtins(kinds, frozenset(name for name, sort, _ in listed if sort == "table"))
 
 
+@dataclass(frozen=True)
+class _Macro:
+    parameters: list[str]
+    body: str
+    place: tuple[str, str]
+
+
 class Functions:
     """Listing a connection's functions takes 20 ms, so that is done only once the binder reports a macro."""
 
     def __init__(self, ask: Ask, cursor: Callable[[], duckdb.DuckDBPyConnection]) -> None:
-        self._ask, self._cursor = ask, cursor
+        self._ask, self._cursor = cache(ask), cursor
         self._seen: dict[str, Kind] = {}
         self._repeating: set[str] = set()
         self._unclear: set[str] = set()
-        self._schemas = {"main", "system", "pg_catalog"}
 
-    def kind(self, call: exp.Expr, *, elsewhere: bool) -> Kind:
+    def resolved(self, call: Call, *, elsewhere: bool) -> Call:
         """`elsewhere` means that the call is resolved in another schema than the connection's."""
-        name = _name(call)
-        if name in _KEYWORDS:
-            return _KEYWORDS[name]
+        if call.is_syntax and call.name in _SYNTAX:
+            return replace(call, kind=_SYNTAX[call.name])
+        kind = self._kind(call.name, call.schema, elsewhere)
+        return replace(self._with_receiver(call), kind=kind)
+
+    def word(self, word: str, *, elsewhere: bool) -> Kind:
+        """Of a word such as current_date, which calls a function unless it is a column."""
+        return self._kind(_CALLED_BY[word], (), elsewhere)
+
+    def _kind(self, name: str, prefix: tuple[str, ...], elsewhere: bool) -> Kind:
+        if name in _UNNEST:
+            return Kind.UNNEST
         if name.startswith("_dpagg_"):
             return Kind.OPAQUE if name in ("_dpagg_balances", "_dpagg_events") else Kind.UNKNOWN
         # The binder rejects DISTINCT in a message that says what sort of function the name found.
@@ -80,9 +101,8 @@ class Functions:
                 f"dpagg cannot tell which names are macros on this connection to DuckDB {duckdb.__version__}, so it "
                 "cannot check the query. Upgrade dpagg, or install the DuckDB that its manual names."
             )
-        quoted = exp.to_identifier(name, quoted=True).sql("duckdb")
-        answer = self._ask(f"SELECT {quoted}(DISTINCT NULL)")
-        if _IS_MACRO in self._ask(f"SELECT temp.{quoted}(DISTINCT NULL)"):
+        answer = self._ask_about(*prefix, name)
+        if _IS_MACRO in self._ask_about("temp", name):
             return Kind.UNKNOWN  # only its own connection can read a TEMP macro's body
         builtin = builtins().kinds.get(name)
         if _IS_MACRO in answer:
@@ -90,89 +110,109 @@ class Functions:
         scalar = "is a Scalar Function" in answer
         if builtin is None and (scalar or (answer == NOT_YET and name not in self._macros)):
             return Kind.OPAQUE  # a Python function, which is handed many rows at once
-        if builtin is None or elsewhere or isinstance(call.parent, exp.Dot):
+        if builtin is None or elsewhere or prefix:
             return self._by_definition(name)
         return builtin if scalar or answer == NOT_YET or builtin is Kind.AGGREGATE else self._by_definition(name)
 
-    def is_unclear_macro(self, call: exp.Expr) -> bool:
-        """For a call that `kind` has classified."""
-        return _name(call) in self._unclear
+    def _ask_about(self, *path: str) -> str:
+        return self._ask("SELECT " + ".".join('"' + part.replace('"', '""') + '"' for part in path) + "(DISTINCT NULL)")
 
-    def repeats_arguments(self, call: exp.Expr) -> bool:
-        """For a call that `kind` has classified."""
-        return _name(call) in self._repeating
+    def _with_receiver(self, call: Call) -> Call:
+        """In x.f(y), DuckDB takes x for a column unless it is a schema or a database that has f."""
+        if not call.schema or call.name in _UNNEST:
+            return call
+        places = [macro.place for macro in self._macros.get(call.name, [])]
+        places += [("system", "main")] * (call.name in builtins().kinds)
+        if any(tuple(map(fold, call.schema)) in (place, place[:1], place[1:]) for place in places):
+            return call
+        labels = ("", *call.labels) if call.labels else ()
+        return replace(call, schema=(), arguments=(Name(call.schema), *call.arguments), labels=labels)
 
-    def bodies(self, call: exp.Expr) -> list[exp.Expr]:
-        """Each definition of a macro that `kind` has classified, with the call's arguments written in."""
-        if not isinstance(call, exp.Anonymous) or _name(call) not in self._seen:
+    def is_unclear_macro(self, call: Call) -> bool:
+        """For a call that has been resolved."""
+        return call.name in self._unclear
+
+    def repeats_arguments(self, call: Call) -> bool:
+        """For a call that has been resolved."""
+        return call.name in self._repeating
+
+    def bodies(self, call: Call) -> list[Expression]:
+        """Each definition of a macro that has been resolved, with the call's arguments written in."""
+        if call.name not in self._seen or (call.is_syntax and call.name in _SYNTAX):
             return []
-        given = arguments_of(call)
-        if isinstance(call.parent, exp.Dot) and fold(given[0].name) in self._schemas:
-            given = call.expressions
-        named = {
-            fold(each.this.name): each.expression for each in given if isinstance(each, exp.PropertyEQ | exp.Kwarg)
-        }
+        given = list(zip_longest(call.labels, call.arguments))
         written = []
-        for parameters, body in self._macros.get(_name(call), []):
-            values = dict(zip(map(fold, parameters), given, strict=False)) | named
-            holder = parse(f"SELECT {body}", "duckdb")
-            for column in list(holder.find_all(exp.Column)):
-                if not column.table and fold(column.name) in values:
-                    column.replace(exp.paren(values[fold(column.name)]))
-            written += [holder.expressions[0].pop()] if len(given) <= len(parameters) else []
+        for macro in self._macros.get(call.name, []):
+            values = {fold(label or name): each for name, (label, each) in zip(macro.parameters, given, strict=False)}
+            written += [_with_values(self._read(macro.body), values)] * (len(given) <= len(macro.parameters))
         return written
 
     @cached_property
     def _reports_macros(self) -> bool:
         """A name that is known to be a macro's, as a control."""
-        answer = self._ask('SELECT system.main."nullif"(DISTINCT NULL)')
+        answer = self._ask_about("system", "main", "nullif")
         return answer == NOT_YET or _IS_MACRO in answer
 
     @cached_property
-    def _macros(self) -> dict[str, list[tuple[list[str], str]]]:
-        macros: dict[str, list[tuple[list[str], str]]] = {}
+    def _macros(self) -> dict[str, list[_Macro]]:
+        macros: dict[str, list[_Macro]] = {}
         with self._cursor() as cursor:
-            for name, parameters, body, *places in cursor.execute(_MACROS).fetchall():
-                macros.setdefault(fold(name), []).append((parameters, body))
-                self._schemas.update(map(fold, places))
+            for name, parameters, body, database, schema in cursor.execute(_MACROS).fetchall():
+                macros.setdefault(fold(name), []).append(_Macro(parameters, body, (fold(database), fold(schema))))
         return macros
+
+    def _read(self, body: str) -> Expression:
+        def marked(node: Any) -> Any:
+            node = node.map(marked)
+            if isinstance(node, Lambda):
+                return with_variables(node)
+            return self._with_receiver(node) if isinstance(node, Call) else node
+
+        found: Expression = marked(read_expression(body))
+        return found
 
     def _by_definition(self, name: str) -> Kind:
         """The worst of everything that has this name, in any schema."""
         if name not in self._seen:
             self._seen[name] = Kind.UNKNOWN  # stands while a macro that calls itself is being read
-            builtin = _KEYWORDS.get(name, builtins().kinds.get(name))
-            kinds = [self._of_body(name, *overload) for overload in self._macros.get(name, [])]
+            builtin = Kind.UNNEST if name in _UNNEST else builtins().kinds.get(name)
+            kinds = [self._of_body(name, macro) for macro in self._macros.get(name, [])]
             if len(kinds) + (builtin is not None) > 1:
                 self._unclear.add(name)
             self._seen[name] = max(kinds + ([] if builtin is None else [builtin]), default=Kind.UNKNOWN)
         return self._seen[name]
 
-    def _of_body(self, name: str, parameters: list[str], body: str) -> Kind:
+    def _of_body(self, name: str, macro: _Macro) -> Kind:
         try:
-            (expression,) = parse(f"SELECT {body}", "duckdb").expressions
+            nodes = list(self._read(macro.body).walk())
         except UnsupportedQueryError:
             return Kind.UNKNOWN
-        if expression.find(exp.Query):
+        if any(isinstance(node, Query) for node in nodes):
             return Kind.UNKNOWN
-        called = [_name(call) for call in expression.find_all(exp.Anonymous)]
+        calls = [node for node in nodes if isinstance(node, Call)]
+        used, own = [fold(node.parts[0]) for node in nodes if isinstance(node, Name)], set(map(fold, macro.parameters))
+        called = [call.name for call in calls if not (call.is_syntax and call.name in _SYNTAX)]
+        called += [_CALLED_BY[word] for word in set(used) - own if word in _CALLED_BY]
         kinds = [self._by_definition(each) for each in called]
-        columns = [column for column in expression.find_all(exp.Column) if not is_lambda_parameter(column.parts[0])]
-        used, own = [fold(column.parts[0].name) for column in columns], set(map(fold, parameters))
+        kinds += [_SYNTAX[call.name] for call in calls if call.is_syntax and call.name in _SYNTAX]
         if own - set(used) or self._unclear.intersection(called):
             self._unclear.add(name)
         if len(set(used)) < len(used) or self._repeating.intersection(called):
             self._repeating.add(name)
         # Inside a lambda, a macro can name a column or an alias of the query that calls it.
-        named = {fold(column.parts[0].name) for column in columns if not self._is_schema(column)}
-        free_names = named - own - VALUE_KEYWORDS
-        return max([Kind.OPAQUE if free_names or expression.find(exp.Window) else Kind.ROW, *kinds])
-
-    def _is_schema(self, column: exp.Column) -> bool:
-        """As util is in util.f(x)."""
-        qualifies = isinstance(column.parent, exp.Dot) and isinstance(column.parent.expression, exp.Func)
-        return qualifies and all(fold(part.name) in self._schemas for part in column.parts)
+        sees_more = (
+            set(used) - own - VALUE_KEYWORDS or any(call.over for call in calls) or any(map(_names_columns, nodes))
+        )
+        return max([Kind.OPAQUE if sees_more else Kind.ROW, *kinds])
 
 
-def _name(call: exp.Expr) -> str:
-    return fold(call.name) if isinstance(call, exp.Anonymous) else (_OPERATORS | _SPECIAL_CALLS)[call.key]
+def _names_columns(node: Node) -> bool:
+    return isinstance(node, Star) or (isinstance(node, Native) and not node.is_row)
+
+
+def _with_values(node: Any, values: dict[str, Expression]) -> Any:
+    if isinstance(node, Name) and (value := values.get(fold(node.parts[0]))):
+        for field in node.parts[1:]:
+            value = build.syntax(".", value, build.text(field))
+        return value
+    return node.map(lambda child: _with_values(child, values))

@@ -7,23 +7,28 @@ from functools import cache
 from typing import Any
 
 import duckdb
-from sqlglot import exp
 
-from dpagg.duckdb import connections, failures, files, probes, raising
+from dpagg.checker.engine import Column, TypeOf, not_a_select
+from dpagg.checker.rewrite.guard import with_try
+from dpagg.checker.tree import build
+from dpagg.checker.tree.inspect import is_call
+from dpagg.checker.tree.nodes import Expression, Operator, Query, Select
+from dpagg.duckdb import connections, failures, files, language, probes, raising
 from dpagg.duckdb.arrow import plain_table
 from dpagg.duckdb.assumptions import check_engine
 from dpagg.duckdb.catalog import DuckDBCatalog
+from dpagg.duckdb.parser import NotSelectError
 from dpagg.duckdb.result import Result
+from dpagg.duckdb.statements import kind_of
 from dpagg.errors import DPError, UnsupportedQueryError
 from dpagg.query.plan import Plan
-from dpagg.query.sql.engine import Column, TypesOf, with_try
-from dpagg.query.sql.syntax import render
 from dpagg.query.summaries import BATCH_ROWS, Summaries, summarise_rows
 from dpagg.sql_files import sql_file
 
 _NUMBERS = re.compile(r"u?(tiny|small|big|huge)int|u?integer|bignum|float|double|decimal|boolean|\"?null\"?")
 # Arrow would hold these with an enum's whole list of values, or not at all.
 _CASTS = {"enum": "VARCHAR", "uuid": "VARCHAR", **dict.fromkeys(("hugeint", "uhugeint", "bignum"), "DECIMAL(38, 0)")}
+_ONLY_BUILT_IN = " After the release, only built-in functions and types can be used."
 
 
 @cache
@@ -58,27 +63,30 @@ class DuckDBEngine:
         self._catalog = DuckDBCatalog(snapshot, lambda question: probes.ask(self._con, question), self._con.cursor)
         return self._catalog
 
-    def check_text(self, text: str) -> None:
-        """The catalog has refused the settings that change the language."""
+    def read(self, text: str) -> Query:
+        try:
+            return language.read(text, self._catalog.parsing)
+        except NotSelectError:
+            raise not_a_select(kind_of(text)) from None
 
-    def columns(self, query: exp.Expr) -> list[Column]:
-        relation = _bound(self._con, query)
+    def _text(self, query: Query) -> str:
+        return language.write(query, self._catalog.parsing)
+
+    def columns(self, query: Query) -> list[Column]:
+        relation = _bound(self._con, self._text(query))
         return [_column(name, kind) for name, kind in zip(relation.columns, relation.types, strict=True)]
 
-    def name_of(self, item: exp.Expr) -> str:
-        try:
-            return duckdb.SQLExpression(render(item, "duckdb")).get_name()
-        except duckdb.Error:  # which binding the query will report
-            return render(item, "duckdb")
+    def name_of(self, item: Expression) -> str:
+        return language.write_expression(item)
 
-    def arrow_schema(self, query: exp.Expr) -> Any:
-        return plain_table(self._con.sql(f"FROM ({render(query, 'duckdb')}) LIMIT 0").to_arrow_table()).schema
+    def arrow_schema(self, query: Select) -> Any:
+        return plain_table(self._con.sql(f"FROM ({self._text(query)}) LIMIT 0").to_arrow_table()).schema
 
-    def is_collated(self, query: exp.Expr, name: str) -> bool:
-        return probes.is_collated(self._con, render(query, "duckdb"), name)
+    def is_collated(self, query: Select, name: str) -> bool:
+        return probes.is_collated(self._con, self._text(query), name)
 
-    def check_cannot_raise(self, expression: exp.Expr, types_of: TypesOf) -> None:
-        raising.check_cannot_raise(expression, types_of, self._catalog.bodies, self._complaint)
+    def check_cannot_raise(self, expression: Expression, type_of: TypeOf) -> None:
+        raising.check_cannot_raise(expression, type_of, self._catalog.bodies, self._complaint)
 
     def _complaint(self, constant: str) -> str | None:
         """Not on the user's connection, where an error would abort their transaction."""
@@ -89,31 +97,26 @@ class DuckDBEngine:
                 return failures.message(error).partition("\n")[0]
         return None
 
-    def guard(self, expression: exp.Expr) -> exp.Expr:
-        holder = exp.Paren(this=expression)
-        raising.with_lenient_zones(expression)
-        for node in list(expression.walk()):
-            if isinstance(node, exp.EQ) and isinstance(node.expression, exp.Any):  # try() takes ANY for a subquery
-                if not isinstance(listed := node.expression.this.unnest(), exp.Array):
-                    raise UnsupportedQueryError("A protected query cannot use ANY on a column. Use list_contains.")
-                node.replace(exp.In(this=node.this, expressions=listed.expressions))
-        return with_try(holder.this, lambda node: exp.Anonymous(this="try", expressions=[node]))
+    def guard(self, expression: Expression) -> Expression:
+        return with_try(_without_any(raising.with_lenient_zones(expression)), lambda node: build.syntax("try", node))
 
-    def fetch(self, query: exp.Expr) -> Any:
-        return plain_table(self._con.sql(render(query, "duckdb")).to_arrow_table())
+    def fetch(self, query: Select) -> Any:
+        return plain_table(self._con.sql(self._text(query)).to_arrow_table())
 
-    def summarise(self, plan: Plan, rows: exp.Expr) -> Summaries:
-        text = render(rows, "duckdb") if plan.unit_kind is None else f"FROM ({render(rows, 'duckdb')}) ORDER BY u ASC"
+    def summarise(self, plan: Plan, rows: Select) -> Summaries:
+        text = self._text(rows) if plan.unit_kind is None else f"FROM ({self._text(rows)}) ORDER BY u ASC"
         with failures.naming_causes(), self._con.sql(text).to_arrow_reader(BATCH_ROWS) as batches:
             return summarise_rows(plan, map(plain_table, batches))
 
-    def finish(self, query: exp.Expr, tables: Mapping[str, Any], *, bind_only: bool) -> duckdb.DuckDBPyRelation:
+    def finish(
+        self, query: Query, tables: Mapping[str, Any], sources: object, *, bind_only: bool
+    ) -> duckdb.DuckDBPyRelation:
         """It does not use the user's connection, so nothing that happens there can lose what was paid for."""
         with _scratch().cursor() as scratch:
             for name, table in tables.items():
                 scratch.register(name, table)
             connections.apply(scratch, self._settings)
-            relation = _bound(scratch, query, " After the release, only built-in functions and types can be used.")
+            relation = _bound(scratch, self._text(query), _ONLY_BUILT_IN)
             if bind_only:
                 return relation
             try:
@@ -123,14 +126,27 @@ class DuckDBEngine:
         return Result(self._con, self._settings, lambda con: con.from_arrow(finished))
 
 
+def _without_any(node: Any) -> Any:
+    """try() takes ANY for a subquery."""
+    node = node.map(_without_any)
+    if not (isinstance(node, Operator) and node.symbol.endswith(" ANY")):
+        return node
+    value, listed = node.operands
+    if not (is_call(listed, "list_value", "array") and listed.children):
+        raise UnsupportedQueryError("A protected query cannot use ANY or ALL on a column. Use list_contains.")
+    elements: Any = listed.children
+    tests = [build.operator(node.symbol.removesuffix(" ANY"), value, each) for each in elements]
+    return build.operator("IN", value, *elements) if node.symbol == "= ANY" else build.operator("OR", *tests, tests[0])
+
+
 def _column(name: str, kind: Any) -> Column:
     numeric = bool(_NUMBERS.fullmatch(kind.id))
     return Column(name, probes.hide_enums(str(kind)), numeric, kind.id == "enum", _CASTS.get(kind.id))
 
 
-def _bound(con: duckdb.DuckDBPyConnection, query: exp.Expr, hint: str = "") -> duckdb.DuckDBPyRelation:
+def _bound(con: duckdb.DuckDBPyConnection, query: str, hint: str = "") -> duckdb.DuckDBPyRelation:
     try:
-        return con.sql(render(query, "duckdb"))
+        return con.sql(query)
     except duckdb.Error as error:
         said, cause = failures.complaint(error), failures.known_cause(error)
     refusal = UnsupportedQueryError(f"DuckDB cannot run this query. {said}{hint * ('Catalog Error' in said)}")

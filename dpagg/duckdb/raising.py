@@ -6,13 +6,16 @@ be a constant, and the call is tried on made-up values of those types. A test tr
 
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
 
-from sqlglot import exp
-
+from dpagg.checker.engine import TypeOf
+from dpagg.checker.rewrite.lambdas import StandIns, closed, within
+from dpagg.checker.tree.inspect import is_call, is_constant, text_of
+from dpagg.checker.tree.nodes import Call, Cast, Expression, Node
+from dpagg.checker.tree.text import excerpt
+from dpagg.duckdb.language import write_expression
 from dpagg.errors import UnsupportedQueryError
-from dpagg.query.sql.engine import TypesOf
-from dpagg.query.sql.rowwise import is_constant
-from dpagg.query.sql.syntax import arguments_of, excerpt, fold, render
 
 # For each pattern of names, the places of the modes.
 MODES: dict[str, tuple[int, ...]] = {
@@ -26,52 +29,58 @@ MODES: dict[str, tuple[int, ...]] = {
 REFUSED = r"json_deserialize_sql|variant_bytes_to_variant|equi_width_bins|__.*"
 _SAMPLES = ("2020-01-01 01:00:00", "01:00:00", "[1]", "1")
 
-Bodies = Callable[[exp.Expr], list[exp.Expr]]  # what a call stands for, if it is a macro's
+Bodies = Callable[[Call], list[Expression]]  # what a call stands for, if it is a macro's
 Complaint = Callable[[str], str | None]  # the error that a constant expression raises
 
 
-def check_cannot_raise(expression: exp.Expr, types_of: TypesOf, bodies: Bodies, complaint: Complaint) -> None:
-    for node in list(expression.walk()):
-        for problem in _problems(node, types_of, complaint):
+def check_cannot_raise(expression: Expression, type_of: TypeOf, bodies: Bodies, complaint: Complaint) -> None:
+    seen: set[Node] = set()
+
+    def check(node: Node, stand_ins: StandIns) -> None:
+        if not stand_ins and node in seen:
+            return
+        seen.update([] if stand_ins else [node])
+        for problem in _problems(node, lambda part: type_of(closed(part, stand_ins)), complaint):
             raise UnsupportedQueryError(
                 f"{excerpt(node)} can raise an error that DuckDB cannot turn into NULL. {problem}"
             )
-        for body in bodies(node):
+        for child in node.children:
+            check(child, within(node, child, stand_ins))
+        for body in bodies(node) if isinstance(node, Call) else ():
             if any(map(_reads_zone, body.walk())):
-                raise UnsupportedQueryError(f"The macro {node.name} raises on an unknown time zone. Use try_strptime.")
-            call = node.parent if isinstance(node.parent, exp.Dot) and node.arg_key == "expression" else node
-            call.replace(body)  # for a moment, so that its names mean what they would there
-            check_cannot_raise(body, types_of, bodies, complaint)
-            body.replace(call)
+                raise UnsupportedQueryError(
+                    f"The macro in {excerpt(node)} raises on an unknown time zone. Use try_strptime."
+                )
+            check(body, stand_ins)
+
+    check(expression, {})
 
 
-def with_lenient_zones(expression: exp.Expr) -> None:
-    for node in filter(_reads_zone, expression.walk()):
-        node.set("this", "try_strptime")
+def with_lenient_zones(node: Any) -> Any:
+    node = node.map(with_lenient_zones)
+    return replace(node, name="try_strptime") if _reads_zone(node) else node
 
 
-def _reads_zone(node: exp.Expr) -> bool:
-    if not (isinstance(node, exp.Anonymous) and fold(node.name) == "strptime" and node.expressions):
-        return False
-    return not node.expressions[-1].is_string or "Z" in node.expressions[-1].name
+def _reads_zone(node: Node) -> bool:
+    return is_call(node, "strptime") and bool(node.children) and "Z" in (text_of(node.children[-1]) or "Z")
 
 
-def _problems(node: exp.Expr, types_of: TypesOf, complaint: Complaint) -> Iterator[str]:
-    name, given = _as_call(node)
+def _problems(node: Node, type_of: TypeOf, complaint: Complaint) -> Iterator[str]:
+    name, given = (node.name, node.arguments) if isinstance(node, Call) else ("", ())
     if re.fullmatch(REFUSED, name):
         yield "Compute it in a table first."
-    if isinstance(node, exp.Cast) and re.search(r"\b(BIGNUM|BIT)\b", node.to.sql("duckdb")):
-        (source,) = types_of([node.this])
+    if isinstance(node, Cast) and re.search(r"\b(BIGNUM|VARINT|BIT|BITSTRING)\b", node.type.upper()):
+        source = type_of(node.operand)
         if source is None or "JSON" in source.type:
             yield "Cast it to VARCHAR first."
     modes = next((places for names, places in MODES.items() if re.fullmatch(names, name)), None)
     if modes is None:
         return
     texts = []
-    for place, (argument, column) in enumerate(zip(given, types_of(given), strict=True)):
+    for place, argument in enumerate(given):
         if is_constant(argument):
-            texts.append(render(argument, "duckdb"))
-        elif column is None:
+            texts.append(write_expression(argument))
+        elif (column := type_of(argument)) is None:
             yield "Its arguments' types cannot be told here, so compute them in a subquery."
         elif (place in modes and len(given) > 1) or (name == "time_bucket" and column.type == "VARCHAR"):
             yield "Give its unit, time zone or pattern as a constant."
@@ -84,15 +93,3 @@ def _problems(node: exp.Expr, types_of: TypesOf, complaint: Complaint) -> Iterat
                 yield "Its pattern must not end with the escape character."
     if said := complaint(f"{name}({', '.join(texts)})"):
         yield f"A constant or a type in it is not valid. {said}"
-
-
-def _as_call(node: exp.Expr) -> tuple[str, list[exp.Expr]]:
-    if isinstance(node, exp.AtTimeZone):
-        return "timezone", [node.args["zone"], node.this]
-    if isinstance(node, exp.Extract):
-        return "date_part", [exp.Literal.string(node.this.name), node.expression]
-    if isinstance(node, exp.DayOfWeek):
-        return "dayofweek", [node.this]
-    if isinstance(node, exp.Escape) and (like := node.this.find(exp.Like, exp.ILike)):
-        return f"{like.key}_escape", [like.this, like.expression, node.expression]
-    return (fold(node.name), arguments_of(node)) if isinstance(node, exp.Anonymous) else ("", [])

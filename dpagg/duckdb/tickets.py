@@ -10,11 +10,15 @@ from typing import Any
 import duckdb
 import numpy as np
 
+from dpagg.checker.resolve.calls import from_text
+from dpagg.checker.statement import Statement, check_statement
+from dpagg.checker.tree.limits import deep_stack
 from dpagg.core.aggregates import FUNCTIONS, Call
 from dpagg.core.grid import Floats
 from dpagg.core.summaries.base import Summary
 from dpagg.duckdb.catalog import DuckDBCatalog
 from dpagg.duckdb.functions import NOT_YET, Ask
+from dpagg.duckdb.statements import read_statement
 from dpagg.errors import DPError, UnsupportedQueryError
 from dpagg.estimate.estimates import Estimates
 from dpagg.ledger.ledger import Bill, Ledger
@@ -23,8 +27,6 @@ from dpagg.query.answers import answers
 from dpagg.query.billing import charge, items
 from dpagg.query.columns import not_numeric
 from dpagg.query.results import result_columns, warn_of_noise
-from dpagg.query.sql.calls import from_text
-from dpagg.query.sql.statement import Statement, check_statement
 
 WATCHED = 2**14
 
@@ -148,7 +150,9 @@ class Desk:
     def _check(self, query: str, snapshot: str, ask: Ask) -> Statement:
         catalog = DuckDBCatalog(snapshot, ask, self._cursor)
         warn_of_unused(self.ledger, catalog.database_files)
-        return check_statement(query, catalog)
+        with deep_stack():
+            parts = read_statement(query, catalog.parsing)
+            return check_statement(parts.query, catalog, parts.beside)
 
     def _cursor(self) -> duckdb.DuckDBPyConnection:
         if (con := self._con()) is None:

@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING
 from dpagg.core import arguments
 from dpagg.core.cost import Cost
 from dpagg.errors import ArgumentError, BudgetExceededError
-from dpagg.ledger import display, events, pools
+from dpagg.ledger import events, pools
 from dpagg.ledger.account import Account, Balance, Budget, Measure
 from dpagg.ledger.events import Event
 from dpagg.ledger.names import Accounts, TableName, account_name, labels_of, named_accounts
 from dpagg.ledger.store import Store
-from dpagg.notebook.cards import Card, Section, Shown
-from dpagg.notebook.plots import plot_spending
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from dpagg.display.cards import Card
 
 Amount = float | Decimal | Fraction
 
@@ -38,7 +38,7 @@ class Bill:
     is_protected: bool = False  # if so, the user has said which unit they mean
 
 
-class Ledger(Shown):
+class Ledger:
     """An append-only record of budgets and releases: in the SQLite file `path`, or in memory without one.
 
     Any number of threads and processes may share a file.
@@ -78,19 +78,21 @@ class Ledger(Shown):
 
     def plot(self) -> "Figure":
         """Each table's spending over time, as a matplotlib figure."""
-        spent = {name: balance for name, balance in self._balances().items() if balance.releases}
-        return plot_spending([display.spending(name, each, self._events(name)) for name, each in _foremost(spent)])
+        from dpagg.ledger import shown
 
-    def _card(self) -> Card:
-        balances = self._balances()
-        sections = [
-            display.budget_section(name, balance, self._events(name, 4 * display.RECENT))
-            for name, balance in _foremost(balances)
-        ]
-        if more := len(balances) - len(sections):
-            sections.append(Section(note=f"{more:,} more accounts are in history()."))
-        place = f"at {self.path}" if self.path else "in memory: it is lost when this process ends"
-        return Card(f"Ledger {place}", sections or [Section(note="No budgets or releases yet.")])
+        figure: Figure = shown.plot(self._balances(), self._events)
+        return figure
+
+    def __repr__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()
+
+    def _card(self) -> "Card":
+        from dpagg.ledger import shown
+
+        return shown.card(self.path, self._balances(), self._events)
 
     def _events(self, name: str, last: int = -1) -> list[Event]:
         with self._store.transaction() as db:
@@ -169,11 +171,6 @@ def _update(db: sqlite3.Connection, account: Account, budget: Budget | None, uni
     unit = account.unit if account.releases else unit
     if budget and (budget, unit) != (account.budget, account.unit):
         events.append_budget(db, replace(pools.labelled(account, named.labels).with_budget(budget), unit=unit), budget)
-
-
-def _foremost(balances: dict[str, Balance]) -> list[tuple[str, Balance]]:
-    """A folder of files is many accounts, too many to show. Those with a budget come first."""
-    return sorted(balances.items(), key=lambda item: item[1].budget is None)[: display.MAX_ACCOUNTS]
 
 
 def checked_budget(epsilon: Amount | None, rho: Amount | None, delta: Amount) -> Budget:

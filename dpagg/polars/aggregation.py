@@ -11,10 +11,10 @@ import polars as pl
 
 from dpagg.core.aggregates import Call
 from dpagg.core.arguments import checked_confidence
+from dpagg.display.cards import Card, Report, Shown
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
 from dpagg.ledger.names import account_name, named_accounts
-from dpagg.notebook.cards import Card, Report, Shown
 from dpagg.polars.complaints import check_distinct
 from dpagg.polars.files import check_files
 from dpagg.polars.keys import listed_types, planned_key, restored, sent, sent_type

@@ -5,9 +5,9 @@ from typing import Any, NoReturn
 
 import polars as pl
 
+from dpagg.display.cards import Card, Shown
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
-from dpagg.notebook.cards import Card, Shown
 from dpagg.polars.aggregation import ProtectedQuery, aggregate, holds_dp_call
 from dpagg.polars.complaints import column_advice
 from dpagg.polars.files import files_of, schema_of

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 
 from dpagg.core.cost import figure
 from dpagg.core.selection import Selection
+from dpagg.display.cards import Card, Section
 from dpagg.errors import DPError
 from dpagg.estimate.forecast import forecast
-from dpagg.ledger.display import budget_section
 from dpagg.ledger.ledger import Ledger
-from dpagg.notebook.cards import Card, Section
+from dpagg.ledger.shown import budget_section
 from dpagg.query.answers import USUAL
 from dpagg.query.pipeline import Query
 from dpagg.query.plan import Plan

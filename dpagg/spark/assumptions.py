@@ -5,16 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 from pyspark.sql import functions as F
-from sqlglot import exp
 
+from dpagg.checker.tree import build
+from dpagg.checker.tree.nodes import Call, Item, Kind, Table
 from dpagg.errors import DPError
-from dpagg.query.sql.catalog import Kind
-from dpagg.query.sql.parsing import parse
-from dpagg.query.sql.syntax import render
 from dpagg.spark.catalog import SparkCatalog
 from dpagg.spark.guard import guard
 from dpagg.spark.parser import Parser
 from dpagg.spark.plans import analysed, not_row_wise
+from dpagg.spark.reader import read
+from dpagg.spark.writer import write
 
 _KINDS = {
     "abs": Kind.ROW,
@@ -35,6 +35,7 @@ def verify(spark: Any, parser: Parser) -> None:
         "shows what a view does": lambda: _sees_into_views(spark),
         "shows what a view reads": lambda: _sees_sources(spark),
         "shows how a setting changes a query": lambda: _sees_settings(parser),
+        "reads a query as sqlglot does": lambda: _reads_alike(parser),
         "turns an error into NULL": lambda: _catches_errors(spark, parser),
     }
     for what, trial in trials.items():
@@ -53,7 +54,7 @@ def verify(spark: Any, parser: Parser) -> None:
 
 def _knows_functions(spark: Any) -> bool:
     catalog = SparkCatalog(spark)
-    return all(catalog.function(exp.Anonymous(this=name), None) is kind for name, kind in _KINDS.items())
+    return all(catalog.function(Call(name), None).kind is kind for name, kind in _KINDS.items())
 
 
 def _sees_into_views(spark: Any) -> bool:
@@ -87,9 +88,16 @@ def _sees_settings(parser: Parser) -> bool:
     return all(readings) and readings[0] == readings[1] != readings[2]
 
 
+def _reads_alike(parser: Parser) -> bool:
+    text = r"""SELECT if(a < -1, 'it\'s \\', `b``c`) AS d, int(e) div 2, text[0].f, transform(g, v -> v + h), 1.50,
+        i LIKE j FROM k.l m LEFT JOIN n USING (o) WHERE NOT p IN (1, 2) OR q IS NULL GROUP BY r ORDER BY s DESC"""
+    written = write(read(text))
+    return parser.reading(written, {}) == parser.reading(text, {}) is not None
+
+
 def _catches_errors(spark: Any, parser: Parser) -> bool:
     failing = "element_at(array(1), int(id))"  # the index 0 raises, with ANSI on or off
     texts = (f"{failing} + {failing} = 2", f"{failing} BETWEEN 0 AND 1", f"nullif({failing}, 0)")
-    items = [parse(text, "spark") for text in texts]
-    query = exp.select(*(guard(spark, item) for item in items)).from_("range(0, 2, 1, 1)", dialect="spark")
-    return [tuple(row) for row in parser.frame(render(query, "spark")).collect()] == [(None,) * 3, (True, True, 1)]
+    items = [guard(spark, item.expression) for item in read(f"SELECT {', '.join(texts)}").find(Item)]
+    query = build.select(Table((), call=build.call("range", *map(build.number, (0, 2, 1, 1)))), *items)
+    return [tuple(row) for row in parser.frame(write(query)).collect()] == [(None,) * 3, (True, True, 1)]

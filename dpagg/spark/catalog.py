@@ -1,18 +1,19 @@
 """Resolves names in a Spark session. A view made from a DataFrame has no SQL, so its plan is checked instead."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
-from sqlglot import exp
 
+from dpagg.checker.resolve.catalog import Stored
+from dpagg.checker.tree.nodes import Call, Kind, Table
 from dpagg.errors import UnsupportedQueryError
 from dpagg.ledger.names import Accounts, file_account, table_account
-from dpagg.query.sql.catalog import Kind, Stored
-from dpagg.query.sql.syntax import fold, render
 from dpagg.spark.files import Files, files_of
 from dpagg.spark.plans import analysed, each, nodes, not_row_wise
+from dpagg.spark.writer import write
 
 _ROW_GROUPS = """array avro bitwise collection conditional conversion csv datetime hash json lambda map math predicate
     protobuf sketch st string struct url variant vector xml"""
@@ -28,33 +29,36 @@ _ALIAS = "SubqueryAlias"
 
 
 class SparkCatalog:
-    dialect = "spark"
-
     def __init__(self, spark: Any) -> None:
         self._spark, self._catalyst = spark, spark._jvm.org.apache.spark.sql.catalyst
 
-    def function(self, call: exp.Expr, context: Hashable) -> Kind:
-        if not isinstance(call, exp.Anonymous):
-            return Kind.ROW
+    def function(self, call: Call, context: Hashable) -> Call:
+        return replace(
+            call, kind=Kind.ROW if call.is_syntax else Kind.UNKNOWN if call.schema else self._kind(call.name)
+        )
+
+    def word(self, word: str, context: Hashable) -> Kind:
+        return Kind.ROW
+
+    def _kind(self, name: str) -> Kind:
         try:
             state = self._spark._jsparkSession.sessionState()
-            info = state.catalog().lookupFunctionInfo(self._catalyst.FunctionIdentifier(call.name))
+            info = state.catalog().lookupFunctionInfo(self._catalyst.FunctionIdentifier(name))
         except (PySparkException, Py4JError):
             return Kind.UNKNOWN
-        if isinstance(call.parent, exp.Dot) or info.getSource() != "built-in":
+        if info.getSource() != "built-in":
             return Kind.UNKNOWN
-        return Kind.OPAQUE if fold(call.name) in _RANDOM else _GROUPS.get(info.getGroup(), Kind.OPAQUE)
+        return Kind.OPAQUE if name in _RANDOM else _GROUPS.get(info.getGroup(), Kind.OPAQUE)
 
-    def lookup(self, table: exp.Table, context: Hashable, enclosing: str | None) -> Stored:
+    def lookup(self, table: Table, context: Hashable, enclosing: str | None) -> Stored:
         name = name_of(table)
         try:
-            known = isinstance(table.this, exp.Identifier) and self._spark.catalog.tableExists(name)
-            plan = known and analysed(self._spark.table(name))
+            plan = self._spark.catalog.tableExists(name) and analysed(self._spark.table(name))
         except PySparkException:
             plan = None
         if not plan:
-            raise UnsupportedQueryError(f"dpagg cannot find a table or view named {name}.")
-        return self.stored(plan, name)
+            raise UnsupportedQueryError(f"dpagg cannot find a table or view named {'.'.join(table.parts)}.")
+        return self.stored(plan, ".".join(table.parts))
 
     def stored(self, plan: Any, name: str) -> Stored:
         names, accounts, identities = [], Accounts(()), set()
@@ -75,5 +79,5 @@ class SparkCatalog:
         return Stored(accounts | Accounts((), tuple(names)), problem, identities=frozenset(identities))
 
 
-def name_of(table: exp.Table) -> str:
-    return ".".join(render(part, "spark") for part in table.parts)
+def name_of(table: Table) -> str:
+    return write(Table(table.parts))

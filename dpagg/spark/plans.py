@@ -5,7 +5,7 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
-from dpagg.query.sql.rowwise import refusal
+from dpagg.checker.rules.rowwise import refusal
 
 _ROW_WISE = ("Project", "Filter", "SubqueryAlias", "View", "Sort", "Repartition", "RepartitionByExpression")
 _CONSTRUCTS = {

@@ -4,6 +4,7 @@ import re
 import secrets
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,13 +12,14 @@ from pyspark.errors import PySparkException
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema
-from sqlglot import exp
 
+from dpagg.checker.engine import Column, TypeOf
+from dpagg.checker.tree.inspect import fold, text_of
+from dpagg.checker.tree.nodes import Alias, Call, Cast, Expression, Join, Query, Select, Table
+from dpagg.checker.tree.text import excerpt, in_words
 from dpagg.errors import ArgumentError, DPError, UnsupportedQueryError
 from dpagg.query import transport
 from dpagg.query.plan import Plan
-from dpagg.query.sql.engine import Column, TypesOf
-from dpagg.query.sql.syntax import excerpt, fold, render
 from dpagg.query.summaries import Summaries
 from dpagg.spark import columns
 from dpagg.spark.assumptions import verify
@@ -27,6 +29,8 @@ from dpagg.spark.files import check_present
 from dpagg.spark.guard import guard, guarded_frame, register_try
 from dpagg.spark.parser import Parser
 from dpagg.spark.plans import analysed, not_row_wise
+from dpagg.spark.reader import read
+from dpagg.spark.writer import write
 
 _BATCH = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _ZONED = re.compile(r"\d:\d+(\.\d*)?\s*[-+A-Za-z]")
@@ -67,89 +71,91 @@ class SparkEngine:
         self._check_session()
         return SparkCatalog(self._spark)
 
-    def check_text(self, text: str) -> None:
+    def read(self, text: str) -> Query:
+        tree = read(text)
         self._parser.check(text)
+        return tree
 
-    def _frame(self, query: exp.Expr) -> Any:
-        for cast in filter(_names_a_zone, query.find_all(exp.Cast)):
+    def _frame(self, query: Query) -> Any:
+        for cast in filter(_names_a_zone, query.find(Cast)):
             if self._is("timestampType", "timestamp_ntz"):  # we write a literal as a cast, which would drop the zone
                 raise UnsupportedQueryError(
-                    f"spark.sql.timestampType would take the time zone off {excerpt(cast.this)}. Write it as "
+                    f"spark.sql.timestampType would take the time zone off {excerpt(cast.operand)}. Write it as "
                     "TIMESTAMP_LTZ '...'."
                 )
         try:
-            return self._parser.frame(render(query, "spark").replace("${", "$\\{"))  # or Spark would fill in a variable
+            return self._parser.frame(write(query))
         except PySparkException as error:
             why = complaint(error)
         raise UnsupportedQueryError(f"Spark cannot run this query. {why}")
 
-    def columns(self, query: exp.Expr) -> list[Column]:
+    def columns(self, query: Query) -> list[Column]:
         numeric = (T.NumericType, T.BooleanType, T.NullType)
         fields = self._frame(query).schema
         return [
             Column(field.name, field.dataType.simpleString(), isinstance(field.dataType, numeric)) for field in fields
         ]
 
-    def name_of(self, item: exp.Expr) -> str:
-        return render(item, "spark")
+    def name_of(self, item: Expression) -> str:
+        return in_words(item)
 
-    def arrow_schema(self, query: exp.Expr) -> Any:
+    def arrow_schema(self, query: Select) -> Any:
         """Every read comes through here before its charge, so this is where the plan that Spark made is checked.
 
         A function's group does not say all: a sliding window() is a date function, and repeats its row.
         The only joins and windows in the query are those to public tables, which have their own checks.
         """
         frame = self._frame(query)
-        joins = ("Join", "Window") if query.find(exp.Join) else ()
+        joins = ("Join", "Window") if any(query.find(Join)) else ()
         if problem := not_row_wise(self._spark, analysed(frame), "the query", joins):
             raise UnsupportedQueryError(problem)
         check_present(self._spark, frame)
         return columns.arrow_schema(self._spark, columns.as_strings(frame))
 
-    def is_collated(self, query: exp.Expr, name: str) -> bool:
+    def is_collated(self, query: Select, name: str) -> bool:
         return "collate" in self._frame(query).schema[name].dataType.simpleString()
 
-    def check_cannot_raise(self, expression: exp.Expr, types_of: TypesOf) -> None:
+    def check_cannot_raise(self, expression: Expression, type_of: TypeOf) -> None:
         """The guard catches every error, and refuses what would leave a trace of one."""
 
-    def guard(self, expression: exp.Expr) -> exp.Expr:
+    def guard(self, expression: Expression) -> Expression:
         return guard(self._spark, expression)
 
-    def fetch(self, query: exp.Expr) -> Any:
+    def fetch(self, query: Select) -> Any:
         with naming_causes(self._spark):
             frame = self._to_read(query)
             return columns.labelled(frame.toArrow(), frame)
 
-    def summarise(self, plan: Plan, rows: exp.Expr) -> Summaries:
+    def summarise(self, plan: Plan, rows: Select) -> Summaries:
         with naming_causes(self._spark):
             return columns.ignoring_padding(plan, self._to_read(rows), _summarise)
 
-    def _to_read(self, query: exp.Expr) -> Any:
+    def _to_read(self, query: Select) -> Any:
         return columns.as_strings(guarded_frame(self._spark, query, self._frame))
 
-    def finish(self, query: exp.Expr, tables: Mapping[str, Any], *, bind_only: bool) -> Any:
+    def finish(self, query: Query, tables: Mapping[str, Any], sources: Mapping[str, Select], *, bind_only: bool) -> Any:
         """The result's plan holds the released rows themselves, so it needs no view or file."""
-        query = query.copy()
-        for call in query.find_all(exp.Anonymous) if self._is("ansi.enabled", "true") else ():
-            call.set("this", _TRIED_AGGREGATES.get(fold(call.name), call.this))
+        tried = _TRIED_AGGREGATES if self._is("ansi.enabled", "true") else {}
         views = {name: f"{name}_{secrets.token_hex(8)}" for name in tables}  # threads share a session's views
-        sources = {}
-        for table in list(query.find_all(exp.Table)):
-            if "rows" in table.meta:
-                sources[table.name] = columns.as_strings(self._frame(table.meta["rows"]))
-            table.set("alias", table.args.get("alias") or exp.TableAlias(this=table.this.copy()))
-            table.set("this", exp.to_identifier(views[table.name]))
+
+        def renamed(node: Any) -> Any:
+            if isinstance(node, Table) and node.parts[0] in views:
+                return Table((views[node.parts[0]],), node.alias if node.alias.name else Alias(node.parts[0]))
+            node = node.map(renamed)
+            return replace(node, name=tried.get(node.name, node.name)) if isinstance(node, Call) else node
+
+        frames = {name: columns.as_strings(self._frame(rows)) for name, rows in sources.items()}
         try:
             for name, view in views.items():
-                columns.to_frame(self._spark, tables[name], sources.get(name)).createOrReplaceTempView(view)
-            return self._frame(query)
+                columns.to_frame(self._spark, tables[name], frames.get(name)).createOrReplaceTempView(view)
+            return self._frame(renamed(query))
         finally:
             for view in views.values():
                 self._spark.catalog.dropTempView(view)
 
 
-def _names_a_zone(cast: exp.Cast) -> bool:
-    return cast.to.is_type("timestamp", "timestamptz") and cast.this.is_string and bool(_ZONED.search(cast.this.name))
+def _names_a_zone(cast: Cast) -> bool:
+    return cast.type == "TIMESTAMP" and bool(_ZONED.search(text_of(cast.operand) or ""))
 
 
 def _summarise(plan: Plan, frame: Any) -> Summaries:

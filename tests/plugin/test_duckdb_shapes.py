@@ -3,10 +3,9 @@
 import duckdb
 import pytest
 
+from dpagg.checker.statement import Statement
 from dpagg.duckdb import tickets
 from dpagg.ledger.names import Accounts
-from dpagg.query.sql.grammar import parser_for
-from dpagg.query.sql.statement import Statement
 
 M = "dp_trimmed_mean(income, 1, 0, 1000)"
 BY_STATE = f"SELECT state, {M} AS m FROM people GROUP BY state"
@@ -198,8 +197,8 @@ REFUSED = [
     (f"SELECT (SELECT list(age) FROM people) AS text, {M} FROM people WHERE text[1] < 500", "a subquery"),
     (f"SELECT (SELECT max(age) FROM people) AS m, {M} FROM people WHERE len(range(99)[: :m]) > 1", "a subquery"),
     (over("people WHERE len(range(20)[: :abs(rowid + 1)]) > 2"), "rowid"),
-    (over("people /*/* */ -- */ , states\n"), "comment within a comment"),
-    (f'WITH "people\u2028p" AS (FROM doubled) SELECT {M} FROM people\u2028p', "ordinary spaces"),
+    (over("people /*/* */ -- */ , states\n"), "a join"),
+    (f'WITH "people\u2028p" AS (FROM doubled) SELECT {M} FROM people\u2028p', "UNION"),
     (over("people WHERE trim(age) < 500"), "trim"),
     (over("people WHERE headcount() = 3000"), "headcount"),
     (over("people WHERE position_of(age) < 9"), "position_of"),
@@ -230,7 +229,7 @@ REFUSED = [
     (over("people WHERE sign(income) > 0"), "sign"),
     (f"SELECT (SELECT max(m) + n FROM ({BY_STATE})) FROM states", "correlated"),
     ("SELECT (SELECT m FROM means WHERE state = name) FROM states", "correlated"),
-    (f"SELECT (SELECT {M} AS $$c FROM people) --$$ FROM people WHERE age > n) FROM states", "plain word"),
+    (f"SELECT (SELECT {M} AS $$c FROM people) --$$ FROM people WHERE age > n) FROM states", "correlated"),
     ("FROM states WHERE EXISTS (FROM means WHERE m > n)", "correlated"),
     (f"SELECT {M} > ANY (FROM range(5000)) FROM people", "ANY"),
     (f"SELECT {M} IN (1, 2) FROM people", "or IN"),
@@ -297,13 +296,6 @@ def test_what_duckdb_itself_rejects_is_free(con, ledger, call):
     assert not ledger.history()
 
 
-def test_a_subquery_that_the_parser_loses_is_noticed(con, ledger, monkeypatch):
-    monkeypatch.delattr(parser_for("duckdb"), "_parse_bracket")
-    with pytest.raises(duckdb.InvalidInputException, match="cannot find one of the query's subqueries"):
-        con.execute(over("people WHERE age > ARRAY(SELECT avg(age) FROM people)[1]")).fetchall()
-    assert not ledger.history()
-
-
 def test_ninety_levels_are_followed(con, ledger):
     con.execute(over("(FROM " * 90 + "people" + ")" * 90)).fetchall()
     assert ledger.balance("people").spent == 1
@@ -348,6 +340,16 @@ def test_hugeint(con):
 def test_rows_are_counted_with_a_constant(con):
     assert con.execute("SELECT dp_count(1, 100) FROM people GROUP BY state").fetchall() == [(1000,)] * 3
     assert con.execute("SELECT dp_count(1, 100) FROM people WHERE false").fetchall() == [(0,)]
+
+
+def test_a_value_may_use_an_alias_of_the_select_list(con, ledger):
+    items = "age // 40 + 2 AS k, age > 39 AS old, 'x' || k AS label, if(old, 'nan', '1')::DOUBLE AS odd"
+    calls = "round(dp_mean(k, 1000)), round(dp_mean(old, 1000, 0, 1)), dp_count(label, 1000), dp_count(odd, 1000)"
+    found = con.execute(f"SELECT {items}, {calls} FROM people GROUP BY 1, 2 ORDER BY 1").fetchall()
+    assert [row[4:] for row in found] == [(2, 0, 1520, 1520), (3, 1, 1480, 0)]
+    with pytest.raises(duckdb.BinderException):
+        con.execute("SELECT upper(state) AS s, dp_mean(s, 1) FROM people GROUP BY 1")
+    assert ledger.balance("people").releases == 4
 
 
 def test_a_misspelt_column_is_named(con):

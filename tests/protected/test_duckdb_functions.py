@@ -12,10 +12,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import dpagg
+from dpagg.checker.tree.nodes import Kind
 from dpagg.duckdb import raising
 from dpagg.duckdb.functions import builtins
+from dpagg.duckdb.language import write
 from dpagg.duckdb.protected import DuckDBEngine
-from dpagg.query.sql.catalog import Kind
 
 N = "dp_count(1, 1000)"  # exact, but for a chance of 1e-100
 WHOLE = ["0", "1", "-1", "7", "-128", "2020", "2147483647", "-9223372036854775808"]
@@ -103,7 +104,7 @@ def test_a_listed_function_is_refused_or_gives_each_row_one_value_in_any_batch(l
             except dpagg.UnsupportedQueryError:
                 outcomes.append("refused")
                 continue
-            rows = seen[-1].sql("duckdb", normalize_functions=False)
+            rows = write(seen[-1])
             whole = sorted(con.sql(rows).fetchall())
             for part in ["ORDER BY i DESC", *(f"WHERE i = {i}" for i in range(size))]:
                 con.execute(f"CREATE OR REPLACE TABLE t AS FROM every {part}")

@@ -1,0 +1,1 @@
+"""The one SQL checker. A query passes once through tree/, resolve/, rules/ and, if it is protected, rewrite/."""

@@ -1,0 +1,142 @@
+"""The lower half of one aggregation: the query that gives its keys, values and persons, and its plan."""
+
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dpagg.checker.engine import Column, Engine
+from dpagg.checker.resolve.calls import Site, from_text, literal
+from dpagg.checker.resolve.catalog import Catalog
+from dpagg.checker.resolve.names import Names
+from dpagg.checker.resolve.resolver import resolve
+from dpagg.checker.rewrite.constants import check_constants
+from dpagg.checker.rewrite.guard import Scope
+from dpagg.checker.rewrite.source import Sources
+from dpagg.checker.rules.protected import Aggregation
+from dpagg.checker.tree import build
+from dpagg.checker.tree.inspect import is_aggregated, is_constant, place_of
+from dpagg.checker.tree.nodes import Cast, Expression, Item, Name, Select
+from dpagg.checker.tree.text import excerpt, in_words
+from dpagg.core.aggregates import Call
+from dpagg.errors import UnsupportedQueryError
+from dpagg.query.columns import not_numeric
+from dpagg.query.plan import Plan, make_key, make_plan
+from dpagg.query.policy import Policy
+
+
+@dataclass(frozen=True)
+class Block:
+    """`rows` gives the plan's input. `keys` are the key expressions, and `results` each call's place in the plan.
+
+    `key_types` has the engine's type for each key that Arrow holds as another kind of number, and else None.
+    """
+
+    plan: Plan
+    rows: Select
+    names: Names
+    keys: list[Expression]
+    key_types: list[str | None]
+    results: dict[Expression, int]
+
+
+@dataclass(frozen=True)
+class Planner:
+    sources: Sources
+    catalog: Catalog
+    policy: Policy
+    confidence: float | None
+
+    def block(self, select: Select, aggregation: Aggregation, direct: Collection[Expression]) -> Block:
+        """The `direct` calls get the query's confidence, wherever they are written."""
+        engine, below, sites = self.sources.engine, self.sources.rows(aggregation.source), aggregation.sites
+        scope = Scope(select.items, below.source, engine, self.sources.widening)
+        check_constants(replace(select, source=None, ctes=()).children, scope.type_of, engine)
+        names = scope.names
+        where = select.where and scope.condition(names.resolved(select.where))
+        keys = list({names.normal(key): key for key in _group_keys(select, names) if not is_constant(key)}.values())
+        values = {names.normal(value := names.resolved(site.value)): value for site in sites}
+        places = {value: place for place, value in enumerate(values)}
+        pairs = {site.node: (_call(site, engine), places[names.normal(names.resolved(site.value))]) for site in sites}
+        if self.confidence:
+            flat = {pair for node, pair in pairs.items() if node in direct}
+            pairs = {n: (pair[0].flat(self.confidence), pair[1]) if pair in flat else pair for n, pair in pairs.items()}
+        calls = list(dict.fromkeys(pairs.values()))
+
+        items = [Item(scope.column(key), f"k{place}") for place, key in enumerate(keys)]
+        items += [Item(scope.value(value), f"v{place}") for place, value in enumerate(values.values())]
+        items += [Item(build.name(below.unit), "u")] if self.policy.unit and below.unit else []
+        rows = Select(tuple(items), below.source, where)
+        columns = self._checked_columns(rows, keys, calls)
+        rows = replace(rows, items=tuple(_for_arrow(item, columns[item.alias]) for item in items))
+
+        schema = engine.arrow_schema(rows)
+        planned = [
+            make_key(self.policy, self._key_names(key, names), schema.field(f"k{place}").type)
+            for place, key in enumerate(keys)
+        ]
+        plan = make_plan(self.policy, planned, calls, schema.field("u").type if self.policy.unit else None)
+        key_columns = (columns[f"k{place}"] for place in range(len(keys)))
+        key_types = [column.type if column.numeric and column.cast else None for column in key_columns]
+        return Block(plan, rows, names, keys, key_types, {node: calls.index(pair) for node, pair in pairs.items()})
+
+    def _checked_columns(
+        self, rows: Select, keys: list[Expression], calls: list[tuple[Call, int]]
+    ) -> dict[str, Column]:
+        engine = self.sources.engine
+        columns = {column.name: column for column in engine.columns(rows)}
+        for call, place in calls:
+            if not (call.function.counts or columns[f"v{place}"].numeric):
+                kind = "an enum" if columns[f"v{place}"].enum else columns[f"v{place}"].type.partition("(")[0]
+                raise not_numeric(call.function.name, kind, engine.dialect)
+        for name, what in [*((f"k{p}", excerpt(key)) for p, key in enumerate(keys)), ("u", self.policy.unit)]:
+            if what and not columns[name].numeric and engine.is_collated(rows, name):
+                raise UnsupportedQueryError(
+                    f"{what} has a collation, so a group could show one person's spelling. Store it without one, "
+                    "and use lower() to ignore case."
+                )
+        return columns
+
+    def _key_names(self, key: Expression, names: Names) -> list[str]:
+        """Its names in the result, and then its own. public_keys may spell an expression in any way."""
+        if isinstance(key, Name):
+            return [*names.aliases_of(key), key.parts[-1]]
+        found = [*names.aliases_of(key), in_words(key)]
+        for listed in (name for name in self.policy.public_keys if not name.isidentifier()):
+            with suppress(UnsupportedQueryError):
+                read = resolve(self.sources.engine.read(f"SELECT {listed}"), self.catalog).query
+                found += [listed] * (names.normal(read) == names.normal(Select((Item(key),))))
+        return found
+
+
+def _group_keys(select: Select, names: Names) -> Iterator[Expression]:
+    if select.group and select.group.is_all:
+        yield from (names.resolved(item.expression) for item in select.items if not is_aggregated(item))
+    for key in select.group.keys if select.group else ():
+        if (place := place_of(key)) is not None:
+            if not 1 <= place <= len(select.items) or is_aggregated(select.items[place - 1]):
+                raise UnsupportedQueryError(f"GROUP BY {place} must be the place of a key in the select list.")
+            key = select.items[place - 1].expression
+        yield names.resolved(key)
+
+
+def _call(site: Site, engine: Engine[Any]) -> Call:
+    def constant(node: Expression) -> object:
+        try:
+            return literal(node)
+        except LookupError:
+            query = build.select(None, Cast(engine.guard(node), "VARCHAR"))
+            engine.columns(query)
+            return from_text(engine.fetch(query)[0][0].as_py())
+
+    return Call.of(site.name, **{name: constant(node) for name, node in site.arguments.items()})
+
+
+def _for_arrow(item: Item, column: Column) -> Item:
+    value = item.expression
+    if column.name.startswith("v") and not column.numeric:  # only counted
+        value = build.when(build.operator("IS NOT NULL", value), build.TRUE)
+    elif column.cast:
+        cast = {"v": "DOUBLE", "u": "VARCHAR", "k": column.cast}[column.name[0]]
+        value = Cast(Cast(value, "VARCHAR") if cast == column.cast else value, cast, True)  # a BIGNUM has no direct one
+    return Item(value, item.alias)

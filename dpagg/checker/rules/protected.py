@@ -1,0 +1,183 @@
+"""The rules for a protected query: the private table is read only row by row, and only by dp_ calls."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+from dpagg.checker.resolve.calls import Site
+from dpagg.checker.resolve.resolver import Defined, Resolved
+from dpagg.checker.resolve.tables import Tables, is_stored
+from dpagg.checker.rules.enums import check_enum_order
+from dpagg.checker.rules.grouping import after_aggregation, check_grouping
+from dpagg.checker.rules.rowwise import check_expression, check_step, refusal, step_below
+from dpagg.checker.tree import build
+from dpagg.checker.tree.inspect import fold, joined
+from dpagg.checker.tree.nodes import (
+    Alias,
+    Call,
+    Cte,
+    Derived,
+    Foreign,
+    Item,
+    Join,
+    Kind,
+    Lambda,
+    Name,
+    Node,
+    Query,
+    Select,
+    Source,
+    Star,
+    Table,
+)
+from dpagg.checker.tree.text import excerpt
+from dpagg.errors import UnsupportedQueryError
+
+
+@dataclass(frozen=True)
+class Aggregation:
+    """`source` is the SELECT's FROM with its CTEs written out. It holds only tables, row-wise steps and lookups."""
+
+    source: Source
+    sites: list[Site]
+
+
+@dataclass(frozen=True)
+class Accepted:
+    resolved: Resolved
+    tables: Tables
+    aggregations: Mapping[Select, Aggregation]
+
+
+def raw(what: str) -> UnsupportedQueryError:
+    return UnsupportedQueryError(
+        f"{what} would come out without noise. A protected query may return only its group keys and dp_ values: "
+        "use dp_mean, dp_trimmed_mean, dp_sum, dp_median, dp_quantile, dp_stddev or dp_count(1, eps)."
+    )
+
+
+def join_refusal(problem: str) -> UnsupportedQueryError:
+    return UnsupportedQueryError(
+        f"This join cannot be protected: {problem}. Join a public table with JOIN, or with LEFT JOIN after the "
+        "private one, on equal columns of the same type, where the public table has each key once."
+    )
+
+
+def check_names(query: Query) -> None:
+    """Before resolving, which brings in names of ours."""
+    for node in query.walk():
+        if isinstance(node, Star) and node.expands:
+            raise UnsupportedQueryError("A protected query cannot use COLUMNS(...). Name each column.")
+        for name in _names(node):
+            if fold(name).startswith("__dpagg"):
+                raise UnsupportedQueryError(f"Names that start with __dpagg are reserved. Rename {name}.")
+
+
+def _names(node: Node) -> tuple[str, ...]:
+    match node:
+        case Name():
+            return node.parts
+        case Item():
+            return (node.alias,)
+        case Lambda():
+            return node.parameters
+        case Call():
+            return (*node.schema, node.name)
+        case Star():
+            return (*node.table, *(new for _, new in node.renamed))
+        case Cte():
+            return (node.name, *node.columns)
+        case Table() | Derived() | Foreign():
+            return (node.alias.name, *node.alias.columns, *(node.parts if isinstance(node, Table) else ()))
+    return ()
+
+
+def accept(resolved: Resolved, tables: Tables, table_name: str) -> Accepted:
+    if any(cte.is_recursive for cte in resolved.ctes.values()):
+        raise refusal("a recursive CTE")
+    for table in filter(is_stored, resolved.query.find(Table)):
+        tables.known(table)
+    check_enum_order(resolved, tables)
+    aggregations = {}
+    for select, sites in resolved.aggregations().items():
+        check_grouping(select, sites)
+        source = _rows(select.source, resolved, tables)
+        if not reads_private(source, tables):
+            raise UnsupportedQueryError(
+                f"Each dp_ call must read {table_name}. Use avg() or count() on a public table."
+            )
+        aggregations[select] = Aggregation(source, sites)
+    accepted = Accepted(resolved, tables, aggregations)
+    for node in _above_calls(accepted):
+        _check_above(node, tables)
+    if not aggregations:
+        raise UnsupportedQueryError(f"A protected query needs a dp_ call on {table_name}.")
+    return accepted
+
+
+def reads_private(source: Node, tables: Tables) -> bool:
+    """For a source whose CTEs have been written out."""
+    return any(map(tables.is_private, source.find(Table)))
+
+
+def _rows(source: Source | None, resolved: Resolved, tables: Tables) -> Source:
+    if isinstance(source, Table) and not isinstance(source.found, Defined):
+        if not is_stored(source):
+            raise refusal("unnest")
+        return source
+    if isinstance(source, Join):
+        return _lookups(source, resolved, tables)
+    step = check_step(step_below(source, resolved))
+    step = replace(step, source=_rows(step.source, resolved, tables), order=(), ctes=())
+    assert isinstance(source, Table | Derived)
+    if isinstance(source, Table) and (columns := resolved.ctes[source.parts[0]].columns):
+        step = build.select_all(Derived(step, Alias(source.alias.name, columns)))
+    return Derived(step, source.alias)
+
+
+def _lookups(join: Join, resolved: Resolved, tables: Tables) -> Source:
+    """The kinds of join that keep each private row at most once, if the public side has each key once."""
+    items = joined(join)
+    private = [any(isinstance(n, Table) and tables.is_private(n) for n in resolved.reached(item)) for item in items]
+    if private.count(True) != 1:
+        raise join_refusal("the private table must appear in it exactly once")
+
+    def checked(source: Source, place: int) -> Source:
+        if not isinstance(source, Join):
+            return _rows(source, resolved, tables)
+        if source.kind not in (",", "INNER", "LEFT") or isinstance(source.right, Join):
+            raise join_refusal(f"it is a {'nested' if isinstance(source.right, Join) else source.kind} JOIN")
+        if private[place] and (source.kind == "LEFT" or place > 1):
+            raise join_refusal("the private table comes too late")
+        if source.condition:
+            check_expression(source.condition)
+        return replace(source, left=checked(source.left, place - 1), right=_rows(source.right, resolved, tables))
+
+    return checked(join, len(items) - 1)
+
+
+def _above_calls(accepted: Accepted) -> Iterator[Node]:
+    """All that runs after the release."""
+    stack: list[Node] = [accepted.resolved.query]
+    seen = set()
+    while stack:
+        yield (node := stack.pop())
+        if isinstance(node, Select) and node in accepted.aggregations:
+            stack += after_aggregation(node)
+        elif isinstance(node, Table) and isinstance(node.found, Defined) and node.found not in seen:
+            seen.add(node.found)
+            stack.append(accepted.resolved.ctes[node.found.name].query)
+        else:
+            stack += [child for child in node.children if not isinstance(child, Cte)]
+
+
+def _check_above(node: Node, tables: Tables) -> None:
+    if isinstance(node, Table) and tables.is_private(node):
+        raise raw(f"What is read from {excerpt(node)} outside a dp_ call")
+    if isinstance(node, Select) and node.sample:
+        raise UnsupportedQueryError("A protected query cannot use a sample. Apply it to the result.")
+    if isinstance(node, Call) and node.kind is Kind.OPAQUE:
+        raise UnsupportedQueryError(
+            f"A protected query cannot use {excerpt(node)}, which is volatile or user-defined. Apply it to the result."
+        )
+    if isinstance(node, Foreign) and node.construct != "VALUES":
+        raise UnsupportedQueryError(f"A protected query cannot use {node.construct}. Apply it to the result.")
