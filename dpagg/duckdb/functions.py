@@ -158,7 +158,8 @@ class Functions:
         macros: dict[str, list[_Macro]] = {}
         with self._cursor() as cursor:
             for name, parameters, body, database, schema in cursor.execute(_MACROS).fetchall():
-                macros.setdefault(fold(name), []).append(_Macro(parameters, body, (fold(database), fold(schema))))
+                if (database, schema) != ("system", "pg_catalog") or name not in builtins().kinds:  # else a mere alias
+                    macros.setdefault(fold(name), []).append(_Macro(parameters, body, (fold(database), fold(schema))))
         return macros
 
     def _read(self, body: str) -> Expression:

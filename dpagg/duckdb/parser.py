@@ -1,6 +1,8 @@
 """DuckDB's own parser and printer, between text and JSON. They run in an empty database, and bind nothing."""
 
 import json
+import re
+import secrets
 from functools import cache, lru_cache
 from typing import Any
 
@@ -14,6 +16,7 @@ Json = dict[str, Any]
 
 # These change what the parser makes of a text.
 SETTINGS = ("integer_division", "regex_match_operator_semantics", "preserve_identifier_case")
+_LEVELS = 120  # of JSON. The printer's limit is 256.
 
 
 class NotSelectError(UnsupportedQueryError):
@@ -63,10 +66,42 @@ def parsed(text: str, settings: Settings = frozenset(), *, places: bool = False)
 
 
 def printed(node: Json) -> str:
-    try:
-        return _call("json_deserialize_sql(?)", json.dumps({"error": False, "statements": [{"node": node}]}))
-    except (duckdb.Error, RuntimeError) as error:
-        raise UnsupportedQueryError(f"DuckDB cannot print this query. {str(error).splitlines()[0]}") from None
+    """The printer takes only so many levels, so a deep tree is printed in parts. Each has a name until it is put in."""
+    parts: list[str] = []
+    mark = f"__dpagg_part_{secrets.token_hex(8)}_"
+
+    def print_now(query: Json) -> str:
+        try:
+            text = _call("json_deserialize_sql(?)", json.dumps({"error": False, "statements": [{"node": query}]}))
+        except (duckdb.Error, RuntimeError) as error:
+            raise UnsupportedQueryError(f"DuckDB cannot print this query. {str(error).splitlines()[0]}") from None
+        return re.sub(rf"SELECT {mark}query_(\d+)|{mark}(\d+)", lambda found: parts[int(found[1] or found[2])], text)
+
+    def shallow(value: Any) -> tuple[Any, int]:
+        if not (isinstance(value, dict | list) and value):
+            return value, 0
+        inner, heights = zip(*map(shallow, value.values() if isinstance(value, dict) else value), strict=True)
+        value = dict(zip(value, inner, strict=True)) if isinstance(value, dict) else list(inner)
+        if max(heights) < _LEVELS or isinstance(value, list):
+            return value, max(heights) + 1
+        if value.get("type") == "SELECT_NODE":
+            parts.append(print_now(value))
+            return _select(_column(f"{mark}query_{len(parts) - 1}")), 4
+        if value.get("class") in ("FUNCTION", "CAST", "CASE", "OPERATOR", "COMPARISON", "CONJUNCTION"):
+            parts.append(f"({print_now(_select({**value, 'alias': ''})).removeprefix('SELECT ')})")
+            return _column(f"{mark}{len(parts) - 1}") | {"alias": value.get("alias", "")}, 2
+        return value, max(heights) + 1
+
+    return print_now(shallow(node)[0])
+
+
+def _column(name: str) -> Json:
+    return {"class": "COLUMN_REF", "type": "COLUMN_REF", "column_names": [name]}
+
+
+def _select(item: Json) -> Json:
+    rest = {"from_table": {"type": "EMPTY"}, "cte_map": {}, "aggregate_handling": "STANDARD_HANDLING"}
+    return {"type": "SELECT_NODE", "select_list": [item], **rest}
 
 
 @lru_cache(maxsize=1024)

@@ -74,7 +74,9 @@ def _query(node: Any) -> n.Query:
         raise UnsupportedQueryError(f"{node.sql('spark')[:60]} is not a SELECT. Run it as its own statement.")
     if order := node.args.get("order"):
         query = replace(query, order=_order(order))
-    if (limit := node.args.get("limit")) or node.args.get("offset"):
+    limit = node.args.get("limit")
+    limit = None if isinstance(limit, exp.Limit) and isinstance(limit.expression, exp.Var) else limit  # LIMIT ALL
+    if limit or node.args.get("offset"):
         ends = (_only(end, "expression")["expression"] if end else None for end in (limit, node.args.get("offset")))
         query = replace(query, limit=n.Limit(*map(_optional, ends)))  # type: ignore[arg-type]
     if clause := node.args.get("with_"):
@@ -123,9 +125,14 @@ def _order(node: Any) -> tuple[n.Sort, ...]:
     keys = [_only(key, "this desc nulls_first") for key in node.expressions]
     is_all = len(keys) == 1 and keys[0]["this"].sql().upper() == "ALL"
     return tuple(
-        n.Sort(n.AllColumns() if is_all else _expression(key["this"]), bool(key["desc"]), bool(key["nulls_first"]))
+        n.Sort(n.AllColumns() if is_all else _expression(key["this"]), key["desc"] or None, _nulls_first(key))
         for key in keys
     )
+
+
+def _nulls_first(key: Any) -> bool | None:
+    """None where it is the default."""
+    return bool(key["nulls_first"]) if bool(key["nulls_first"]) == bool(key["desc"]) else None
 
 
 def _alias(node: Any) -> n.Alias:
@@ -325,7 +332,7 @@ def _cast(node: Any) -> n.Expression:
     kind = _only(node, "this to safe requires_string")["to"]
     if not all(isinstance(each, _IN_TYPES) for each in kind.walk()):
         raise _unknown(kind)
-    return n.Cast(_expression(node.this), written(kind), isinstance(node, exp.TryCast))
+    return n.Cast(_expression(node.this), written(kind), bool(node.args.get("safe")))
 
 
 _IN_TYPES = (exp.DataType, exp.DataTypeParam, exp.ColumnDef, exp.Interval, *_INERT)

@@ -14,8 +14,8 @@ _PARSER: Any = _SPARK.parser_class
 # sqlglot would translate a function that it knows into its own terms. It knows none whose name starts like this.
 _MASK = "__dpagg_as_written_"
 _FUNCTIONS = {*_PARSER.FUNCTIONS, *_PARSER.FUNCTION_PARSERS, "IF"}
-_SYNTAX = {"CAST", "TRY_CAST", "EXTRACT", "POSITION", "SUBSTRING", "TRIM", "AND", "OR", "CASE", "COLLATE", "ANY"}
-_INFIX = {"LIKE", "ILIKE", "RLIKE", "REGEXP"}
+_SYNTAX = {"CAST", "TRY_CAST", "EXTRACT", "POSITION", "SUBSTRING", "TRIM", "AND", "OR", "CASE", "ANY"}
+_INFIX = {"LIKE", "ILIKE", "RLIKE", "REGEXP", "COLLATE"}
 _BEFORE_VALUE = "L_PAREN COMMA SELECT WHERE AND OR WHEN THEN ELSE ON HAVING EQ GROUP_BY ORDER_BY".split()  # noqa: SIM905
 _OPEN, _CLOSE = (TokenType.L_PAREN, TokenType.L_BRACKET), (TokenType.R_PAREN, TokenType.R_BRACKET)
 # Spaces and comments that every parser reads alike.

@@ -48,8 +48,9 @@ def levels(count, last="a.n + b.n - a.n"):
         f"(SELECT g, {N} FROM t GROUP BY g ORDER BY g LIMIT 2) ORDER BY g DESC",
         f"SELECT {N}, current_date, ARRAY(SELECT 1), (FROM (VALUES (2))), (FROM unnest([3])) FROM t",
         levels(12),
+        f"SELECT {N} FROM {'(FROM ' * 90}t{')' * 90}",
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_duckdbs_result(con, run, query):
     assert run(query).fetchall() == con.sql(query.replace(N, "count(*)")).fetchall()
@@ -68,7 +69,7 @@ def test_the_work_is_in_proportion_to_the_length(con, run, monkeypatch):
     for query in (
         levels,
         lambda size: f"SELECT {N} FROM t WHERE " + " OR ".join(f"x * 2 = {i}" for i in range(10 * size)),
-        lambda size: f"SELECT dp_count({' + '.join(['x::INT'] * 10 * size)}, 1) FROM t",
+        lambda size: f"SELECT dp_count({' + '.join(['x * x'] * 10 * size)}, 1) FROM t",
     ):
         assert work(query(16)) < 4.5 * work(query(4))
 

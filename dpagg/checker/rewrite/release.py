@@ -61,8 +61,8 @@ def read_release(select: Select, block: Block, table: str, dialect: str) -> Sele
 
     items = []
     for item in select.items:
-        items.append(Item(substituted(item.expression), title(item)))
-        aliases[fold(title(item))] = items[-1].expression
+        value = aliases[fold(title(item))] = substituted(item.expression)
+        items.append(item if value is item.expression and isinstance(value, Name) else Item(value, title(item)))
     return Select(
         tuple(items),
         Table((table,)),

@@ -45,7 +45,13 @@ class Text:
             case n.Name() | n.Variable():
                 return self.path(node.parts)
             case n.Constant():
-                return self.string(node.text) if node.kind == "text" else node.text or "NULL"
+                return (
+                    self.string(node.text)
+                    if node.kind == "text"
+                    else node.text
+                    if node.kind == "number"
+                    else node.text.upper() or "NULL"
+                )
             case n.Parameter():
                 return f"${node.name}"
             case n.Operator():
@@ -113,7 +119,7 @@ class Text:
         if node.name in ("[]", "[:]"):
             return f"{self.operand(left, ATOM)}[{':'.join([self(each) for each in rest])}]"
         if node.name == "." and isinstance(rest[0], n.Constant):
-            return f"({self(left)}).{self.name(rest[0].text)}"
+            return f"{self.operand(left, ATOM)}.{self.name(rest[0].text)}"
         if not rest:
             return node.name + self.operand(left, ATOM)
         escape = f" ESCAPE {self(rest[1])}" if rest[1:] else ""
@@ -121,6 +127,8 @@ class Text:
         return f"{self.operand(left, level)} {symbol} {self.operand(rest[0], level + 1)}{escape}"
 
     def _call(self, node: n.Call) -> str:
+        if node.name == "list_value" and not node.schema:
+            return f"[{self.listed(node.arguments)}]"
         given = zip_longest(node.labels, node.arguments, fillvalue="")
         inside = ", ".join([self.label(str(label)) + self(each) for label, each in given if isinstance(each, n.Node)])
         inside = "DISTINCT " * node.distinct + inside + self._clause(" ORDER BY", node.order)
