@@ -70,6 +70,17 @@ def coverage(x, draws):
     }
 
 
+def skewed_coverage(deviation, groups):
+    """Of dp_mean's intervals with no bounds, on made-up log-normal groups."""
+    aggregate, found = Call.of("mean", eps=1).aggregate, {"deviation of ln x": deviation}
+    for n in (60, 100, 300, 1000):
+        x = RNG.lognormal(8.5, deviation, (groups, n))
+        e = answers(aggregate, aggregate.scheme.of_runs(x.ravel(), np.full(groups, n)), RNG.bytes)
+        is_covered = (e.low <= x.mean(axis=1)) & (x.mean(axis=1) <= e.high)
+        found[f"{n:,} rows"] = 100 * is_covered[~np.isnan(e.value)].mean()
+    return found
+
+
 def measure(table, x, draws):
     """One record for each method, width of bounds, and way of cutting the table."""
     cuts = {
@@ -163,6 +174,7 @@ def main():
     show(f"dp_mean: the worst of {5 * options.draws:,} draws", pl.DataFrame(worst))
     show("No bounds: mean error in ranks, and median relative error", pl.DataFrame(others))
     show("No bounds: the percentage of 95% intervals that cover", pl.DataFrame(covered))
+    show("The same for dp_mean on log-normal groups", pl.DataFrame(skewed_coverage(s, 2000) for s in (0.5, 1.0, 1.5)))
     draw(overall.filter(pl.col("method") != "dp_sum"), options.picture)
 
 

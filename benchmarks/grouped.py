@@ -58,7 +58,7 @@ def measure(folder, job, runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=40)
     options = parser.parse_args()
     if not (options.folder / "index.json").is_file():
         parser.error(f"{options.folder} has no index.json")

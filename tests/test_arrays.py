@@ -147,3 +147,9 @@ def test_confidence_gives_an_estimate():
 def test_no_values_give_nan_and_a_warning(function):
     with pytest.warns(dpagg.NoiseWarning, match="No group seems"):
         assert all(map(math.isnan, function([], 1, confidence=0.95, rng=1)))
+
+
+def test_bounds_that_rounding_merges_are_refused_for_free(ledger):
+    with pytest.raises(dpagg.ArgumentError, match="so close"):
+        dpagg.mean([1.0], 1, 1 - 2**-53, 1, keep_outliers=True, ledger=ledger, table="t")
+    assert not ledger.history()

@@ -8,6 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from dpagg.core.grid import Grid
 from dpagg.errors import ArgumentError
 
 MIN_EPS, MAX_EPS = Fraction(1, 1000), Fraction(1000)
@@ -101,6 +102,8 @@ def outliers_kept(flag: object, given: tuple[float, float] | None) -> tuple[floa
         return None
     if given is None:
         raise ArgumentError("keep_outliers needs the bounds a and b, since its noise grows with them. Give tight ones.")
+    if not Grid.of(*given).width:
+        raise ArgumentError("The bounds are so close that rounding merges them. Widen them.")
     return given
 
 

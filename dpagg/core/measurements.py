@@ -63,9 +63,10 @@ class NoisyQuantile:
 
 @dataclass(frozen=True, eq=False)
 class NoisyPair:
-    """Each group's weight on the two bounds, in units of the noise's scale."""
+    """Each group's weight on the two bounds, in units of the noise's scale. Values were rounded to `step`."""
 
     bounds: tuple[float, float]
+    step: float
     lower: Floats
     upper: Floats
     eps: float

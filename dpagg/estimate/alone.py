@@ -37,6 +37,7 @@ class Belief:
 
     `known` marks the groups that are certain to have rows, and `has_scale` those that have some away from the anchor.
     A `stray` rung lies beyond the believed ones and probably holds rows, but is too uncertain for the estimate.
+    `hidden` is the weight that a tail may have beyond the open rungs, if it goes on as it was last seen.
     """
 
     noisy: Floats
@@ -44,6 +45,7 @@ class Belief:
     variances: Floats
     open: Flags
     stray: Flags
+    hidden: Floats
     known: Flags
     has_scale: Flags
     signal: Floats
@@ -74,11 +76,13 @@ def believe(noisy: Floats, rungs: Rungs, per_doubling: int = 1) -> Belief:
     strength, open_ = either[-1].max(axis=0), np.ones(noisy.shape, bool)
     by_side = [_odds(by_rung[side], each, reach, needed) for side, each in zip(sides, evidence, strict=True)]
     is_wide = np.max([(odds > 0).sum(axis=0) for odds in by_side], axis=0) >= 4 + per_doubling
-    stray = np.zeros(noisy.shape, bool)
+    stray, hidden = np.zeros(noisy.shape, bool), np.zeros_like(noisy)
     for side, odds, hinted, windows in zip(sides, by_side, hints, striking, strict=True):
         group, place = _beyond(windows, reach)
         stray[group, side[place]] = noisy[group, side[place]] > 3
         open_[:, side] = (_open(odds > 0, hinted, is_wide, reach, per_doubling) | (strength <= CERTAIN)).T
+        group, place, weight = _tail(by_rung[side], np.where((odds > 0).any(axis=0), reach, -1), per_doubling)
+        hidden[group, side[place]] = weight
         place, group = np.nonzero(odds)
         cells = group, side[place]
         weights[cells], variances[cells] = _posterior(noisy[cells], odds[place, group])
@@ -89,7 +93,12 @@ def believe(noisy: Floats, rungs: Rungs, per_doubling: int = 1) -> Belief:
     weights[:, anchor], variances[:, anchor] = _posterior(noisy[:, anchor], np.full(len(noisy), ANCHOR_ODDS))
     signal = np.maximum(strength - np.log(noisy.shape[1]) - 2, noisy[:, anchor] - 2).astype(np.float64)
     has_scale = strength > CERTAIN
-    return Belief(noisy, weights, variances, open_, stray, at_anchor | has_scale, has_scale, signal)
+    return Belief(noisy, weights, variances, open_, stray, hidden, at_anchor | has_scale, has_scale, signal)
+
+
+def has_cluster(noisy: Floats) -> Flags:
+    """Whether some neighbouring rungs of each group probably hold rows."""
+    return np.asarray(_evidence(noisy.T).max(axis=(0, 1)) > STRAY)
 
 
 def _evidence(side: Floats) -> Floats:
@@ -173,6 +182,21 @@ def _open(counted: Flags, hinted: Flags, is_wide: Flags, reach: Ints, per_doubli
     for _ in range(2 * per_doubling - 1):
         open_[1:] |= open_[:-1] & (distance[1:] < 2 * per_doubling)
     return open_
+
+
+def _tail(side: Floats, reach: Ints, per_doubling: int) -> tuple[Ints, Ints, Floats]:
+    """The group, place and weight of the rows that a slowly falling tail may have, two to four doublings further out.
+
+    It falls a little faster than over its last two doublings, and at once if it ends high above the noise.
+    """
+    group = np.flatnonzero((reach >= 2 * per_doubling) & (reach < len(side)))
+    last, inner = (side[reach[group] - back, group].clip(min=0.1) for back in (0, 2 * per_doubling))
+    fall = np.minimum(0.85 * (last / inner) ** 0.5, np.minimum(BESIDE / last, 0.5)) * (inner > 3)
+    steps = np.arange(2, 5)
+    places = reach[group, None] + per_doubling * steps
+    weights = per_doubling * np.minimum(last, 12)[:, None] * fall[:, None] ** steps
+    kept, step = np.nonzero((places < len(side)) & (weights > 0))
+    return group[kept], places[kept, step], weights[kept, step]
 
 
 def _posterior(noisy: Floats, odds: Floats) -> tuple[Floats, Floats]:

@@ -40,7 +40,7 @@ def clamped_mean(noisy: NoisyPair, confidence: float) -> Estimates:
     share = (upper + 1e-12) / (lower + upper + 2e-12)
     low, high = (np.where(weight > 0, (noisy.upper + s * margin) / weight.clip(min=1e-9), s) for s in (-1, 1))
     value, low, high = ((a + (b - a) * each).clip(a, b) for each in (share, low.clip(0, share), high.clip(share, 1)))
-    return Estimates(value, low, high, weight < 4 * margin, weight / 2**0.5)
+    return Estimates(value, low - noisy.step, high + noisy.step, weight < 4 * margin, weight / 2**0.5)
 
 
 def trimmed_mean(noisy: NoisyTrimmedMean, confidence: float) -> Estimates:

@@ -73,8 +73,8 @@ def _in_units(moments: Moments, noisy: NoisyLadder) -> Estimates:
             low, high = (moments.sum_range.T / noisy.row * rungs.unit).clip(
                 0 if a >= 0 else -np.inf, 0 if b <= 0 else np.inf
             )
-    if not rungs.bounds:  # and values at the end of the ladder may really be anywhere beyond it
-        value[~moments.known | (abs(moments.mean) > 0.9)] = np.nan
+    if not rungs.bounds:
+        value[~moments.known] = np.nan
     unclear = np.isnan(value) | ~moments.known | (moments.mean_variance > (moments.size / 2) ** 2) & (moments.size > 0)
     unclear |= moments.has_stray
     return Estimates(value, np.minimum(low, value), np.maximum(high, value), unclear, moments.signal)

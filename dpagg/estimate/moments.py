@@ -11,8 +11,8 @@ class Moments(Columns):
     """`count` is the total weight, and `mean` the mean offset. Each range has a column for each end.
 
     The sum's is of the values themselves, and not of their offsets. `known` is false for a group that cannot be told
-    from an empty one. `size` is the mean size of the values, against which an error is judged.
-    `has_stray` is true if the mean probably leaves out a cluster of far rows.
+    from an empty one, or that runs off the ladder. `size` is the mean size of the values, against which an error is
+    judged. `has_stray` is true if the mean probably leaves out a cluster of far rows.
     """
 
     count: Floats

@@ -2,7 +2,8 @@
 
 A group is of some kind: a size and a shape, which together say what weight to expect on each rung. How common each
 size and each shape is, is fitted to the table. A group's estimate is its posterior mean over the kinds, so it follows
-its own weights as far as they can be told from noise. A group that is large, or of no kind, stands alone.
+its own weights as far as they can be told from noise. A group stands alone if it is large, of no kind, or on a scale
+that the table's dwarfs.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from scipy import sparse
 from dpagg.core.grid import Floats, Ints
 from dpagg.core.measurements import NoisyLadder
 from dpagg.estimate import rung
-from dpagg.estimate.alone import INSIDE, believe
+from dpagg.estimate.alone import INSIDE, believe, has_cluster
 from dpagg.estimate.estimates import Flags, deviations
 from dpagg.estimate.moments import Moments
 from dpagg.estimate.ranges import moments_of
@@ -23,8 +24,9 @@ from dpagg.estimate.shapes import Shapes, shapes_of
 
 MIN_GROUPS = 2
 RARE = 0.02  # rows in a group
-# How much wider an interval is than the posterior alone would make it, as the model is never quite right.
-WIDER, PER_SKEW = 1.5, 0.3
+# How much wider an interval is than the posterior alone would make it, as the model is never quite right. A table
+# that lies on two rungs has less of a shape to get wrong.
+WIDER, WIDER_ON_TWO_RUNGS, PER_SKEW = 1.5, 1.3, 0.3
 LARGE = 4000.0  # a weight from which there is nothing to gain
 # The log of the likelihood ratio at which a group is taken to have rows. More is needed if noise could also have
 # made it look all zero, or brought in a kind whose values are of another order altogether.
@@ -69,6 +71,8 @@ class Model:
         alone = believe(weights, noisy.rungs)
         if not (shapes := shapes_of(weights, alone, noisy.rungs)):
             return None
+        if not noisy.rungs.bounds and np.isin([0, weights.shape[1] - 1], shapes.focus).any():
+            return None  # rows at an end of the ladder may be anywhere beyond it
         counts, sizes = alone.weights.sum(axis=1), max(noisy.row, 0.3) * 1.5 ** np.arange(30)
         largest = np.clip(2 * counts.max(), max(30, 2 * noisy.row), 1.5 * LARGE)
         sizes = sizes[(sizes < largest) & (sizes > min(counts.min(), LARGE) / 4)]
@@ -106,7 +110,8 @@ class Model:
         shares = self.shapes.shares[0]
         standard = (self.offsets - shares @ self.offsets) / (self.spread**0.5 or 1)
         skew = np.clip(shares @ standard**3 * np.array([-1, 1]), 0, 5)
-        return np.asarray(deviations(confidence) * (WIDER + PER_SKEW * skew) * [-1, 1])
+        wider = np.interp(1 / (shares @ shares), [2, 3], [WIDER_ON_TWO_RUNGS, WIDER])
+        return np.asarray(deviations(confidence) * (wider + PER_SKEW * skew) * [-1, 1])
 
     def estimate(self, noisy: NoisyLadder, confidence: float) -> Pooled:
         weights = noisy.weights[:, np.searchsorted(noisy.focus, self.shapes.focus)]
@@ -132,6 +137,7 @@ class Model:
             _scatter(chances, total, sum_) ** 0.5 + abs(shift) * _scatter(chances, count, size) ** 0.5
         ) ** 2
         doubt, sum_doubt = self._doubts(noisy, size, mean * unit)
+        doubt[~known] = np.inf  # its rows, if it has any, may be on a scale of their own
         margin = WIDER * deviations(confidence) * (sum_variance + sum_doubt / unit**2) ** 0.5
         pooled = Pooled(
             count=size * presence,
@@ -147,7 +153,11 @@ class Model:
             prior_variance=self._prior_variance(np.maximum(size / noisy.row, 1)),
             doubt=doubt,
         )
-        self._leave_alone(pooled, noisy, ~fits | (own.sum(axis=1) > LARGE), confidence)
+        away = own @ (offsets != 0)
+        is_dwarfed = (away > 60) & (
+            2.0 ** (2 * NEAR) * (own @ abs(offsets)) < away * (self.shapes.shares[0] @ abs(offsets))
+        )
+        self._leave_alone(pooled, noisy, ~fits | (own.sum(axis=1) > LARGE) | is_dwarfed, confidence)
         return pooled
 
     def _totals(self, found: Ints, tables: list[Floats], factors: Floats | None = None) -> list[Floats]:
@@ -220,7 +230,7 @@ class Model:
         return variance
 
     def _leave_alone(self, pooled: Pooled, noisy: NoisyLadder, unlike: Flags, confidence: float) -> None:
-        """Also each group that is believed to have rows on rungs where the table has none."""
+        """Also each group with rows on rungs where the table has none. If that is only likely, its interval opens."""
         outside = np.ones(len(noisy.rungs.offsets), bool)
         outside[self.shapes.focus] = False
         elsewhere = noisy.weights[:, outside[noisy.focus]]
@@ -229,9 +239,13 @@ class Model:
         )
         if len(suspects):
             belief = believe(noisy.whole(suspects), noisy.rungs)
-            is_outside = ((belief.weights > 10) | belief.stray)[:, outside].any(axis=1)
+            is_outside = (belief.weights[:, outside].sum(axis=1) > 10) | belief.stray[:, outside].any(axis=1)
+            alone = moments_of(belief, noisy.rungs, confidence)
+            faint = np.flatnonzero(~belief.known & has_cluster(belief.noisy * outside))
+            pooled.sum_range[suspects[faint]], pooled.doubt[suspects[faint]] = (-np.inf, np.inf), np.inf
+            pooled.has_stray[suspects[faint]] = True
             apart = np.flatnonzero(belief.known & (unlike[suspects] | is_outside))
-            pooled.put(suspects[apart], moments_of(belief, noisy.rungs, confidence).take(apart))
+            pooled.put(suspects[apart], alone.take(apart))
             pooled.presence[suspects[apart]], pooled.prior_variance[suspects[apart]] = 1, np.inf
 
 

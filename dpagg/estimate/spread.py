@@ -22,6 +22,7 @@ def spread(noisy: NoisyLadder, confidence: float) -> Estimates:
     low, high = ratio_range(belief.noisy * belief.open, belief.open, terms, variance, deviations(confidence)).T
     # Squares were taken around the estimated mean, which adds that mean's error.
     low = low - abs(moments.mean_range - mean).max(axis=1) ** 2 - ROUNDING * moments.mean**2
+    high = high + total(belief.hidden, terms) / np.maximum(count, 1)
     high = np.where(np.isinf(moments.mean_range[:, 1]), np.inf, high + ROUNDING * moments.mean**2)
     most = ((rungs.bounds[1] - rungs.bounds[0]) / rungs.unit / 2) ** 2 if rungs.bounds else np.inf
     value = variance.clip(0, most)
@@ -31,6 +32,6 @@ def spread(noisy: NoisyLadder, confidence: float) -> Estimates:
             columns = columns**2
         columns[0] = columns[0].clip(max=sys.float_info.max)
     if not rungs.bounds:
-        columns[:, ~moments.known | (abs(moments.mean) > 0.9)] = np.nan
+        columns[:, ~moments.known] = np.nan
     unclear = ~moments.known | moments.has_stray | (2 * error > value)
     return Estimates(columns[0], columns[1], columns[2], unclear, moments.signal)

@@ -108,3 +108,37 @@ def test_the_trimmed_means_scale_is_released_with_the_noise_that_is_charged():
     assert (aggregate.trim, aggregate.noise.t) == (140, 0.1)
     assert aggregate.noise.eps + aggregate.scale_eps == pytest.approx(0.5) == 4 * aggregate.scale_eps
     assert 1 < logs.std() / (2**0.5 * aggregate.noise.t / aggregate.scale_eps) * 1.03 < 1.07
+
+
+@pytest.mark.parametrize(("deviation", "n", "least"), [(1, 60, 0.92), (1, 300, 0.92), (1, 1000, 0.92), (1.5, 300, 0.8)])
+def test_an_interval_allows_for_a_tail_that_fades_into_the_noise(deviation, n, least):
+    rng = np.random.default_rng(n)
+    x = rng.lognormal(np.log(5000), deviation, (1000, n))
+    for name in ("mean", "sum"):
+        aggregate = Call.of(name, eps=1).aggregate
+        summary = aggregate.scheme.of_runs(x.ravel(), np.full(len(x), n))
+        assert coverage(answers(aggregate, summary, rng.bytes), getattr(x, name)(axis=1)) > least
+
+
+@pytest.mark.parametrize(("name", "size", "deviation"), [("mean", 5, 0.5), ("mean", 40, 1.5), ("sum", 27, 0.3)])
+def test_a_small_group_on_a_scale_of_its_own_does_not_get_the_tables_interval(name, size, deviation):
+    rng, aggregate, hits = np.random.default_rng(0), Call.of(name, eps=1, a=0, b=1e6).aggregate, 0
+    for _ in range(10):
+        groups = [rng.lognormal(np.log(5000), deviation, size), *rng.lognormal(np.log(50), 0.5, (40, 100))]
+        summary = aggregate.scheme.of_runs(np.concatenate(groups), np.array([len(each) for each in groups]))
+        hits += table_answers(aggregate, summary, [np.arange(41)], rng.bytes).high[0] > getattr(groups[0], name)() / 2
+    assert hits >= 8
+
+
+@pytest.mark.parametrize("name", ["mean", "sum", "stddev"])
+@pytest.mark.parametrize("huge", [1e30, -np.inf])
+def test_without_bounds_rows_beyond_the_ladder_give_null(name, huge):
+    rng, aggregate = np.random.default_rng(0), Call.of(name, eps=1).aggregate
+    summary = aggregate.scheme.of_runs(np.tile([huge] * 100 + [1.0] * 400, 3), np.full(3, 500))
+    assert np.isnan(table_answers(aggregate, summary, [np.arange(3)], rng.bytes).value).all()
+
+
+def test_an_interval_allows_for_rounding():
+    assert coverage(releases("mean", np.full(10**6, 0.1), eps=1000, confidence=0.95, draws=400), 0.1) > 0.95
+    at_bound = releases("mean", [0.1] * 999, 0.1, 0.9, keep_outliers=True, confidence=0.95)
+    assert coverage(at_bound, 0.1) > 0.95

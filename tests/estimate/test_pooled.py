@@ -93,3 +93,8 @@ def test_a_table_of_tiny_groups_of_zeros_and_ones_is_not_biased(count, size, sha
     groups = list(1.0 * (np.random.default_rng(6).random((count, size)) < share))
     means = [released(groups, a=0, b=1, seed=seed).mean() for seed in range(5)]
     assert np.mean(means) == pytest.approx(np.mean(groups), abs=0.1 * min(share, 1 - share) + 0.01)
+
+
+def test_a_group_that_the_table_dwarfs_keeps_its_own_mean():
+    groups = [np.full(2000, -3e9), np.full(2000, 0.25), np.zeros(0)]
+    assert [released(groups, seed=seed)[1] for seed in range(40)] == pytest.approx([0.25] * 40, rel=0.02)

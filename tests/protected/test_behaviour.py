@@ -185,6 +185,13 @@ def test_a_persons_value_does_not_depend_on_the_order_of_their_rows():
     assert total == pytest.approx(math.fsum(x[~np.isnan(x)]), abs=1e-6)
 
 
+@pytest.mark.parametrize("how", ["mean", "sum"])
+def test_a_persons_value_does_not_depend_on_whether_another_has_several_rows(how):
+    x = np.append(np.random.default_rng(0).integers(0, 2**64, 9999, np.uint64).view(float), [math.inf, -math.inf])
+    beside = combined(np.append(x, [0, 0]), np.arange(len(x) + 1), how)
+    assert np.array_equal(combined(x, np.arange(len(x)), how), beside[:-1], equal_nan=True)
+
+
 def test_rows_that_an_engine_did_not_sort_by_person_are_not_counted_twice():
     for batches in ([[1, 2, 1]], [[1, 2], [1]]):
         with pytest.raises(ValueError, match="did not sort"):

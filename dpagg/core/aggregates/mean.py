@@ -36,7 +36,7 @@ class ClampedMean(Aggregate):
             for weight in (rows * grid.width - summary.total, summary.total)
         )
         low, high = grid.values(np.array([0, grid.width]))
-        return NoisyPair((low, high), lower, upper, self.eps)
+        return NoisyPair((low, high), grid.step, lower, upper, self.eps)
 
 
 def build(parts: int, eps: object, a: object = None, b: object = None, keep_outliers: object = False) -> Aggregate:
