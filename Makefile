@@ -28,6 +28,7 @@ accuracy: $(VENV)/.ready
 
 accuracy-grouped: $(VENV)/.ready
 	$(BIN)/python benchmarks/grouped.py $(DATA)
+	$(BIN)/python benchmarks/persons.py $(DATA)
 
 speed: $(VENV)/.ready .venv-peers/.ready
 	$(BIN)/python benchmarks/speed.py --peers .venv-peers/bin/python

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import duckdb
@@ -89,6 +90,22 @@ def others(rows):
         line(f"dp_{name}", f"{found[plain] * 1000:.0f} ms", *(f"{found[path] / found[plain]:.1f}" for path in PATHS))
 
 
+def persons(rows):
+    heading(
+        "A tenth as many persons as rows, in 100 groups, in multiples of GROUP BY g, u", "Call", "DuckDB", *PATHS[::2]
+    )
+    frame = table(rows, 100).with_columns(u=np.random.default_rng(1).integers(0, rows // 10, rows))
+    con, policy = duckdb.connect(), {"unit": "u", "public_keys": {"g": range(100)}, "ledger": dpagg.Ledger()}
+    con.execute("CREATE TABLE t AS FROM frame")
+    base = best(lambda: con.sql("SELECT g, u, sum(x) FROM t GROUP BY g, u").to_arrow_table(), 3)
+    in_sql, in_polars = (dpagg.protect(source, "t", **policy) for source in (con, frame))
+    x = pl.col("x")
+    for call, same in {"count(*)": pl.len(), "sum(x)": x.sum(), "avg(x)": x.mean(), "median(x)": x.median()}.items():
+        sql = partial(in_sql.sql, f"SELECT g, {call} FROM t GROUP BY g", eps=1)
+        polars = partial(in_polars.group_by("g").agg(same).release, eps=1)
+        line(call, f"{base * 1000:.0f} ms", *(f"{best(action, 3) / base:.1f}" for action in (sql, polars)))
+
+
 def hard_inputs(rows):
     heading("Hard inputs, in multiples of the usual time for that many groups", "Input", "Groups", *PATHS)
     for groups in (1, 100, 10_000):
@@ -133,29 +150,30 @@ def noise(_):
 
 
 def memory(rows):
-    heading(
-        f"Protected dp_trimmed_mean on {10 * rows:,} rows of Parquet in 100 groups", "Engine", "Peak memory", "Time"
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        path = f"{folder}/t.parquet"
-        made = f"SELECT (random() * 100 - 0.5)::INT AS g, exp(10 + 3 * random()) AS x FROM range({10 * rows})"
-        duckdb.execute(f"COPY ({made}) TO '{path}'")
-        for engine in ("DuckDB", "Polars"):
-            subprocess.run([sys.executable, __file__, "--stream", engine, path], check=True)
+    heading("Protected queries on Parquet, in 100 groups", "Query", "Engine", "Peak memory", "Time")
+    for kind, size in (("rows", 10 * rows), ("persons", 5 * rows)):
+        with tempfile.TemporaryDirectory() as folder:
+            columns = (
+                f"(random() * 100 - 0.5)::INT AS g, exp(10 + 3 * random()) AS x, (random() * {size // 10})::BIGINT AS u"
+            )
+            duckdb.execute(f"COPY (SELECT {columns} FROM range({size})) TO '{folder}/t.parquet'")
+            for engine in ("DuckDB", "Polars"):
+                subprocess.run([sys.executable, __file__, "--stream", engine, kind, f"{folder}/t.parquet"], check=True)
 
 
-def stream(engine, path):
-    start, policy = time.perf_counter(), {"public_keys": {"g": range(100)}}
+def stream(engine, kind, path):
+    start, policy = time.perf_counter(), {"public_keys": {"g": range(100)}, "unit": "u" if kind == "persons" else None}
+    call = "sum(x)" if kind == "persons" else "dp_trimmed_mean(x, 1, 0, 1e7)"
     if engine == "DuckDB":
-        con = duckdb.connect()
+        con = duckdb.connect(config={"memory_limit": "1GB", "temp_directory": f"{path}.tmp"})
         con.read_parquet(path).create_view("t")
-        dpagg.protect(con, "t", **policy).sql("SELECT g, dp_trimmed_mean(x, 1, 0, 1e7) FROM t GROUP BY g")
+        dpagg.protect(con, "t", **policy).sql(f"SELECT g, {call} FROM t GROUP BY g", eps=1)
     else:
-        call = dpagg.polars.trimmed_mean("x", 1, 0, 1e7)
-        dpagg.protect(pl.scan_parquet(path), "t", **policy).group_by("g").agg(call).collect()
+        same = pl.col("x").sum() if kind == "persons" else dpagg.polars.trimmed_mean("x", 1, 0, 1e7)
+        dpagg.protect(pl.scan_parquet(path), "t", **policy).group_by("g").agg(same).release(eps=1)
     # Linux's getrusage would count the parent's memory too.
     peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
-    line(engine, f"{int(peak) / 1000:.0f} MB", f"{time.perf_counter() - start:.1f} s")
+    line(f"{call} of {kind}", engine, f"{int(peak) / 1000:.0f} MB", f"{time.perf_counter() - start:.1f} s")
 
 
 def peers(rows, python):
@@ -171,12 +189,12 @@ def peers(rows, python):
 
 
 def main():
-    parts = {part.__name__: part for part in (against_avg, others, hard_inputs, small_table, noise, memory)}
+    parts = {part.__name__: part for part in (against_avg, others, persons, hard_inputs, small_table, noise, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=parts, default=list(parts))
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--peers", metavar="PYTHON", help="the Python of an environment that has the other libraries")
-    parser.add_argument("--stream", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--stream", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.simplefilter("ignore", dpagg.NoiseWarning)
     if options.stream:

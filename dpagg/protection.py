@@ -29,6 +29,7 @@ class _Options(TypedDict, total=False):
     unit: str | None
     max_groups: int | None
     public_tables: Iterable[str]
+    bounds: Mapping[str, tuple[float, float]] | None
 
 
 class _SparkSession(Protocol[_Frame_co]):
@@ -59,6 +60,7 @@ def protect(
     unit: str | None = None,
     max_groups: int | None = None,
     public_tables: Iterable[str] = (),
+    bounds: Mapping[str, tuple[float, float]] | None = None,
 ) -> Any:
     """Wrap a table so that the whole result of each query is private: its values, its groups and their order.
 
@@ -66,11 +68,12 @@ def protect(
     epsilon, delta: set the table's budget. Refused if the ledger holds a different one.
     public_keys: for each key, the groups that always appear. Rows in other groups are dropped.
     private_keys: (eps, delta), paid by each query that has to choose its groups from the data.
-    unit, max_groups: the column that identifies a person, and how many groups each may count in.
+    unit, max_groups: the column that identifies a person, and an optional limit on each one's groups.
     public_tables: tables that SQL may join in.
+    bounds: for some columns, the range that ordinary aggregates clamp their values to. None are needed.
     """
     keys = {} if public_keys is None else public_keys
-    policy = Policy.checked(table, keys, private_keys, unit, max_groups, public_tables)
+    policy = Policy.checked(table, keys, private_keys, unit, max_groups, public_tables, bounds)
     if epsilon is None and delta is not None:
         raise ArgumentError("delta is part of a budget, so give epsilon too.")
     if epsilon is not None and policy.private_keys and not delta:

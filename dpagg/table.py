@@ -15,11 +15,14 @@ from dpagg.checker.tree.nodes import Select
 from dpagg.core.arguments import checked_confidence
 from dpagg.display.cards import Card, Report, Shown
 from dpagg.errors import UnsupportedQueryError
-from dpagg.ledger.ledger import Ledger
+from dpagg.ledger.ledger import Amount, Ledger
 from dpagg.query.describe import query_card, table_card
 from dpagg.query.pipeline import Query, withholding_errors
+from dpagg.query.plan import make_plans
 from dpagg.query.policy import Policy
-from dpagg.query.release import release_schema
+from dpagg.query.reading import Reading
+from dpagg.query.results import release_schema
+from dpagg.query.summaries import Summaries
 
 Result = TypeVar("Result")
 
@@ -33,46 +36,67 @@ class ProtectedTable(Shown, Generic[Result]):
         self._engine, self._ledger, self._require_budget = engine, ledger, require_budget
         with engine.turn(), deep_stack():
             tables = checked_tables(engine, policy)
-        self._policy, self._columns = replace(policy, unit=tables.unit), tables.private.columns
+        self._policy, self._columns = replace(policy, unit=tables.unit, bounds=tables.bounds), tables.private.columns
         self._accounts = tables.accounts
 
     @property
     def ledger(self) -> Ledger:
         return self._ledger
 
-    def sql(self, query: str, params: Parameters | None = None, *, confidence: float | None = None) -> Result:
+    def sql(
+        self,
+        query: str,
+        params: Parameters | None = None,
+        *,
+        eps: Amount | None = None,
+        confidence: float | None = None,
+    ) -> Result:
         """Charge the query once and run it now. The result is finished: using it again is free.
 
-        With `confidence`, each column that is directly a dp_ call is followed by <name>_low and <name>_high.
+        `eps` pays for all its ordinary aggregates together. Any dp_ calls and private keys are paid on top.
+        With `confidence`, each column that is directly an aggregate is followed by <name>_low and <name>_high.
         """
         with self._engine.turn(), deep_stack():
             prepared = prepare(query, params, checked_confidence(confidence), self._engine, self._policy)
+            checked = self._query(prepared, query, eps)
             for repeats in prepared.split.must_be_empty:
                 if len(self._fetch_public(repeats.query)):
                     raise UnsupportedQueryError(repeats.refusal)
             public = {name: self._fetch_public(scan) for name, scan in prepared.split.public.items()}
-            found, released = prepared.split, self._query(prepared, query).run()
+            found, released = prepared.split, checked.run()
             if usual := prepared.usual:
                 with suppress(ValueError, NotImplementedError):
                     pairs = zip(released, usual.blocks.values(), strict=True)
-                    found, released = usual, [table.cast(release_schema(block.plan)) for table, block in pairs]
+                    found, released = usual, [table.cast(release_schema(block.request)) for table, block in pairs]
             result: Result = finish(found, public | dict(zip(found.blocks, released, strict=True)), self._engine)
             return result
 
-    def explain(self, query: str, params: Parameters | None = None, *, confidence: float | None = None) -> str:
+    def explain(
+        self,
+        query: str,
+        params: Parameters | None = None,
+        *,
+        eps: Amount | None = None,
+        confidence: float | None = None,
+    ) -> str:
         """What the query would cost, who is protected, and how groups are chosen. It reads and charges nothing."""
         with self._engine.turn(), deep_stack():
             prepared = prepare(query, params, checked_confidence(confidence), self._engine, self._policy)
-            return Report.of(query_card(self._query(prepared, query)))
+            return Report.of(query_card(self._query(prepared, query, eps)))
 
     def _card(self) -> Card:
         return table_card(self._policy, [(column.name, column.type) for column in self._columns], self._ledger)
 
-    def _query(self, prepared: Prepared, text: str) -> Query:
-        blocks = prepared.split.blocks.values()
-        steps = [(block.plan, partial(self._engine.summarise, block.plan, block.rows)) for block in blocks]
+    def _query(self, prepared: Prepared, text: str, eps: Amount | None) -> Query:
+        blocks = list(prepared.split.blocks.values())
+        plans = make_plans(self._policy, [block.request for block in blocks], eps, "sql(query, eps=1)")
+        steps = [(plan, partial(_summarise, self._engine, b.rows)) for plan, b in zip(plans, blocks, strict=True)]
         return Query(self._policy, self._ledger, prepared.accounts, steps, text, self._require_budget())
 
     def _fetch_public(self, query: Select) -> Any:
         failed = "A public table cannot be read. Nothing was charged."
         return withholding_errors(partial(self._engine.fetch, query), failed, "To see it, query it without protect.")
+
+
+def _summarise(engine: Engine[Any], rows: Select, reading: Reading) -> Summaries:
+    return engine.summarise(reading, rows)

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 from dpagg.checker.resolve.catalog import Catalog
 from dpagg.checker.tree.nodes import Expression, Query, Select
 from dpagg.errors import UnsupportedQueryError
-from dpagg.query.plan import Plan
+from dpagg.query.reading import Reading
 from dpagg.query.summaries import Summaries
 
 Result_co = TypeVar("Result_co", covariant=True)
@@ -65,8 +65,8 @@ class Engine(Protocol[Result_co]):
     def fetch(self, query: Select) -> Any:
         """Run a query that reads nothing private, and return an Arrow table."""
 
-    def summarise(self, plan: Plan, rows: Select) -> Summaries:
-        """Run the query that gives the plan's rows, and summarise them."""
+    def summarise(self, reading: Reading, rows: Select) -> Summaries:
+        """Run the query that gives the reading's rows, and summarise them."""
 
     def finish(
         self, query: Query, tables: Mapping[str, Any], sources: Mapping[str, Select], *, bind_only: bool

@@ -15,7 +15,7 @@ from dpagg.checker.rules.protected import Accepted, accept, check_names
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.names import Accounts
 from dpagg.query.policy import Policy
-from dpagg.query.release import release_schema
+from dpagg.query.results import release_schema
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def _rewritten(accepted: Accepted, engine: Engine[Any], policy: Policy, confiden
     def bound(widening: Widening) -> Split:
         found = split(accepted, engine, policy, confidence, widening)
         empty = {name: engine.arrow_schema(scan).empty_table() for name, scan in found.public.items()}
-        empty |= {name: release_schema(block.plan).empty_table() for name, block in found.blocks.items()}
+        empty |= {name: release_schema(block.request).empty_table() for name, block in found.blocks.items()}
         finish(found, empty, engine, bind_only=True)  # so that a mistake in the outer query costs nothing
         return found
 

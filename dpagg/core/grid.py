@@ -15,6 +15,7 @@ Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 # Exact integers: int64 where that leaves room for a few more additions, and Python's own otherwise.
 Exact = NDArray[Any]
+Bounds = tuple[float, float] | None
 
 BITS = 40
 

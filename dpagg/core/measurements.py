@@ -74,12 +74,21 @@ class NoisyPair:
 
 @dataclass(frozen=True, eq=False)
 class Rungs:
-    """Rung k stands for the value anchor + unit * offsets[k]. The offsets ascend, and one of them is 0."""
+    """Rung k stands for the value anchor + unit * offsets[k]. The offsets ascend, and one of them is 0.
+
+    With `counts`, the values are numbers of rows, so the lower a rung the likelier it is to be in use.
+    """
 
     anchor: float
     unit: float
     offsets: Floats
     bounds: tuple[float, float] | None
+    counts: bool = False
+
+    @property
+    def open_ends(self) -> list[int]:
+        """The rungs that also hold whatever lies beyond them."""
+        return [] if self.bounds else [place for place in (0, len(self.offsets) - 1) if self.offsets[place]]
 
 
 @dataclass(frozen=True, eq=False)

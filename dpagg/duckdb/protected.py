@@ -21,7 +21,7 @@ from dpagg.duckdb.parser import NotSelectError
 from dpagg.duckdb.result import Result
 from dpagg.duckdb.statements import kind_of
 from dpagg.errors import DPError, UnsupportedQueryError
-from dpagg.query.plan import Plan
+from dpagg.query.reading import Reading
 from dpagg.query.summaries import BATCH_ROWS, Summaries, summarise_rows
 from dpagg.sql_files import sql_file
 
@@ -103,10 +103,10 @@ class DuckDBEngine:
     def fetch(self, query: Select) -> Any:
         return plain_table(self._con.sql(self._text(query)).to_arrow_table())
 
-    def summarise(self, plan: Plan, rows: Select) -> Summaries:
-        text = self._text(rows) if plan.unit_kind is None else f"FROM ({self._text(rows)}) ORDER BY u ASC"
+    def summarise(self, reading: Reading, rows: Select) -> Summaries:
+        text = self._text(rows) if reading.unit_kind is None else f"FROM ({self._text(rows)}) ORDER BY u ASC"
         with failures.naming_causes(), self._con.sql(text).to_arrow_reader(BATCH_ROWS) as batches:
-            return summarise_rows(plan, map(plain_table, batches))
+            return summarise_rows(reading, map(plain_table, batches))
 
     def finish(
         self, query: Query, tables: Mapping[str, Any], sources: object, *, bind_only: bool

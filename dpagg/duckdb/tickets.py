@@ -121,7 +121,7 @@ class Desk:
                     self.ledger._charge(self._bill(statement, list(statement.known), None), dry_run=True)
                 execution.statement = statement
             if not is_numeric:
-                raise not_numeric(name, "text, a date, a VARIANT or a nested type", "duckdb")
+                raise not_numeric(f"dp_{name}", "text, a date, a VARIANT or a nested type", "duckdb")
             given = zip(kind.parameters, map(from_text, texts), strict=True)
             execution.tickets.append(Ticket(Call.of(name, **dict(given)), execution.warn))
             if len(execution.tickets) >= execution.statement.sites:

@@ -70,17 +70,18 @@ def believe(noisy: Floats, rungs: Rungs, per_doubling: int = 1) -> Belief:
     np.maximum.accumulate(either, axis=0, out=either)  # so that entry i covers all windows up to the i-th
 
     at_anchor = noisy[:, anchor] > (BESIDE if rungs.bounds else 20)
-    first, needed = _first(either[-1], at_anchor, rungs.bounds is not None)
+    first, needed = _first(either[-1], at_anchor, rungs)
     reach = _reach(either, first)
     weights, variances = np.zeros_like(noisy), np.zeros_like(noisy)
     strength, open_ = either[-1].max(axis=0), np.ones(noisy.shape, bool)
+    unsure = (strength <= CERTAIN) & (not rungs.counts)
     by_side = [_odds(by_rung[side], each, reach, needed) for side, each in zip(sides, evidence, strict=True)]
     is_wide = np.max([(odds > 0).sum(axis=0) for odds in by_side], axis=0) >= 4 + per_doubling
     stray, hidden = np.zeros(noisy.shape, bool), np.zeros_like(noisy)
     for side, odds, hinted, windows in zip(sides, by_side, hints, striking, strict=True):
         group, place = _beyond(windows, reach)
         stray[group, side[place]] = noisy[group, side[place]] > 3
-        open_[:, side] = (_open(odds > 0, hinted, is_wide, reach, per_doubling) | (strength <= CERTAIN)).T
+        open_[:, side] = (_open(odds > 0, hinted, is_wide, reach, per_doubling) | unsure).T
         group, place, weight = _tail(by_rung[side], np.where((odds > 0).any(axis=0), reach, -1), per_doubling)
         hidden[group, side[place]] = weight
         place, group = np.nonzero(odds)
@@ -111,15 +112,17 @@ def _evidence(side: Floats) -> Floats:
     return evidence
 
 
-def _first(evidence: Floats, at_anchor: Flags, bounded: bool) -> tuple[Ints, Floats]:
+def _first(evidence: Floats, at_anchor: Flags, rungs: Rungs) -> tuple[Ints, Floats]:
     """The innermost rung that is certain, or -1; and the evidence that a cluster within the reach needs.
 
     With bounds every group needs an answer, so the likeliest cluster will do, and those near the bounds are likelier.
+    A count needs one too, and there the low rungs are.
     """
     certain = evidence > CERTAIN
     first, needed = np.where(certain.any(axis=0), certain.argmax(axis=0), -1), np.full(len(at_anchor), INSIDE)
-    if bounded:
-        score = evidence - 0.35 * np.minimum(np.arange(len(evidence))[::-1], 14)[:, None]
+    if rungs.bounds or rungs.counts:
+        places = np.arange(len(evidence))[:, None]
+        score = evidence - (PER_DOUBLING * places if rungs.counts else 0.35 * np.minimum(places[::-1], 14))
         guessed = np.flatnonzero((first < 0) & ~(at_anchor & (score.max(axis=0) < 3)))
         first[guessed] = score[:, guessed].argmax(axis=0)
         needed[guessed] = np.minimum(evidence[first[guessed], guessed], INSIDE)

@@ -1,15 +1,16 @@
 """What every estimator returns."""
 
 import math
+import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from dpagg.core.grid import Floats, Ints
+from dpagg.core.grid import Bounds, Floats, Ints
 
 Flags = NDArray[np.bool_]
 
@@ -43,6 +44,29 @@ class Estimates(Columns):
     high: NDArray[Any]
     noisy: Flags
     signal: Floats
+
+    def whole(self) -> "Estimates":
+        """As a count: in whole numbers, from 0 up."""
+        value, low, high = (
+            np.rint(each.clip(0, 2.0**62)).astype(np.int64) for each in (self.value, self.low, self.high)
+        )
+        return Estimates(value, low, high, self.noisy, self.signal)
+
+    def times(self, factor: float) -> "Estimates":
+        with np.errstate(over="ignore"):
+            value = (self.value * factor).clip(-sys.float_info.max, sys.float_info.max)
+            return replace(self, value=value, low=self.low * factor, high=self.high * factor)
+
+    def within(self, bounds: Bounds) -> "Estimates":
+        low, high = bounds or (-np.inf, np.inf)
+        return replace(
+            self, value=self.value.clip(low, high), low=self.low.clip(low, high), high=self.high.clip(low, high)
+        )
+
+    def only(self, known: Flags) -> "Estimates":
+        """NaN for the others."""
+        value, low, high = (np.where(known, each, np.nan) for each in (self.value, self.low, self.high))
+        return Estimates(value, low, high, self.noisy | ~known, self.signal)
 
     @property
     def seem_empty(self) -> bool | None:

@@ -1,6 +1,5 @@
 """From the measurements of one call, a block of groups at a time, to a value and an interval for each group."""
 
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from dpagg.core.grid import Ints
 from dpagg.core.measurements import Measurement, NoisyLadder
 from dpagg.estimate import direct
 from dpagg.estimate.alone import believe
+from dpagg.estimate.believed import Believed
 from dpagg.estimate.estimates import Estimates
 from dpagg.estimate.margins import with_margins
 from dpagg.estimate.moments import Moments
@@ -35,49 +35,33 @@ class TableEstimator:
         self._pruned = model.pruned(int(np.clip(WORK / groups, 24, 200)))
 
     @staticmethod
-    def after(first: Measurement, groups: int, confidence: float) -> "TableEstimator | None":
+    def after(first: NoisyLadder, groups: int, confidence: float) -> "TableEstimator | None":
         """None if the groups have nothing to borrow from each other."""
-        if isinstance(first, NoisyLadder) and first.statistic in ("mean", "sum") and (model := Model.fitted(first)):
-            return TableEstimator(model, first, groups, confidence)
-        return None
+        return TableEstimator(model, first, groups, confidence) if (model := Model.fitted(first)) else None
 
     @property
     def focus(self) -> Ints:
         """The rungs that later blocks need in full."""
         return self._model.shapes.focus
 
-    def add(self, block: Measurement) -> None:
-        assert isinstance(block, NoisyLadder)
+    def add(self, block: NoisyLadder) -> None:
         self._parts.append(self._pruned.estimate(block, self._confidence))
 
-    def estimates(self, keys: Sequence[Ints]) -> Estimates:
+    def moments(self, keys: Sequence[Ints]) -> Moments:
         """`keys` has each group's rank in each key, in the order that they were added."""
         pooled = with_margins(Pooled.joined(self._parts), self._model, keys, self._first.row)
-        return _in_units(pooled.with_ranges(self._model.reach(self._confidence)), self._first)
+        return pooled.with_ranges(self._model.reach(self._confidence))
+
+
+def alone(noisy: NoisyLadder, confidence: float) -> Moments:
+    return moments_of(believe(noisy.whole(), noisy.rungs), noisy.rungs, confidence)
 
 
 def _ladder(noisy: NoisyLadder, confidence: float) -> Estimates:
     if noisy.statistic in ("var", "stddev"):
         return spread(noisy, confidence)
-    return _in_units(moments_of(believe(noisy.whole(), noisy.rungs), noisy.rungs, confidence), noisy)
-
-
-def _in_units(moments: Moments, noisy: NoisyLadder) -> Estimates:
-    rungs, most = noisy.rungs, sys.float_info.max
-    a, b = rungs.bounds or (-np.inf, np.inf)
-    with np.errstate(over="ignore"):
-        value = (rungs.anchor + rungs.unit * moments.mean).clip(a, b)
-        low, high = (rungs.anchor + rungs.unit * moments.mean_range.T).clip(a, b)
-        if noisy.statistic == "sum":
-            value = (value * (moments.count / noisy.row)).clip(-most, most)
-            low, high = (moments.sum_range.T / noisy.row * rungs.unit).clip(
-                0 if a >= 0 else -np.inf, 0 if b <= 0 else np.inf
-            )
-    if not rungs.bounds:
-        value[~moments.known] = np.nan
-    unclear = np.isnan(value) | ~moments.known | (moments.mean_variance > (moments.size / 2) ** 2) & (moments.size > 0)
-    unclear |= moments.has_stray
-    return Estimates(value, np.minimum(low, value), np.maximum(high, value), unclear, moments.signal)
+    believed = Believed(alone(noisy, confidence), noisy.rungs, noisy.row)
+    return believed.sum() if noisy.statistic == "sum" else believed.mean()
 
 
 _ESTIMATORS: dict[type, Callable[[Any, float], Estimates]] = {

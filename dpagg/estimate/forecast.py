@@ -1,5 +1,7 @@
 """What can be said of a call's error beforehand, from the public parameters that a measurement of no groups has."""
 
+from fractions import Fraction
+
 from dpagg.core import measurements
 from dpagg.estimate.direct import count_margin, sum_margin
 
@@ -24,6 +26,11 @@ def forecast(noisy: measurements.Measurement, confidence: float, *, is_table: bo
         return f"{_needs(300 / noisy.row, who)}."
     borrowing = f", or {_rounded(20 / noisy.row)} if it is like the other groups" * is_table
     return f"{_needs(60 / noisy.row, who)}{borrowing}."
+
+
+def shared_forecast(persons: float | Fraction, *, is_table: bool) -> str:
+    share = " A person who is in k groups counts as 1/k in each." * is_table
+    return f"{_needs(float(persons), 'persons')}.{share}"
 
 
 def _needs(rows: float, who: str) -> str:

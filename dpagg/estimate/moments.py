@@ -20,6 +20,7 @@ class Moments(Columns):
     mean_variance: Floats
     mean_range: Floats
     sum_range: Floats
+    count_range: Floats
     size: Floats
     known: Flags
     has_stray: Flags

@@ -16,7 +16,7 @@ from scipy import sparse
 from dpagg.core.grid import Floats, Ints
 from dpagg.core.measurements import NoisyLadder
 from dpagg.estimate import rung
-from dpagg.estimate.alone import INSIDE, believe, has_cluster
+from dpagg.estimate.alone import CERTAIN, INSIDE, believe, has_cluster
 from dpagg.estimate.estimates import Flags, deviations
 from dpagg.estimate.moments import Moments
 from dpagg.estimate.ranges import moments_of
@@ -71,7 +71,7 @@ class Model:
         alone = believe(weights, noisy.rungs)
         if not (shapes := shapes_of(weights, alone, noisy.rungs)):
             return None
-        if not noisy.rungs.bounds and np.isin([0, weights.shape[1] - 1], shapes.focus).any():
+        if np.isin(noisy.rungs.open_ends, shapes.focus).any():
             return None  # rows at an end of the ladder may be anywhere beyond it
         counts, sizes = alone.weights.sum(axis=1), max(noisy.row, 0.3) * 1.5 ** np.arange(30)
         largest = np.clip(2 * counts.max(), max(30, 2 * noisy.row), 1.5 * LARGE)
@@ -139,12 +139,19 @@ class Model:
         doubt, sum_doubt = self._doubts(noisy, size, mean * unit)
         doubt[~known] = np.inf  # its rows, if it has any, may be on a scale of their own
         margin = WIDER * deviations(confidence) * (sum_variance + sum_doubt / unit**2) ** 0.5
+        count_variance = variances.sum(axis=1) + _scatter(chances, count, size) + (1 - presence) * size**2
+        count_range = (size * presence)[:, None] + WIDER * deviations(confidence) * count_variance[:, None] ** 0.5 * [
+            -1,
+            1,
+        ]
+        count_range[~known, 1] += INSIDE  # rows that lie elsewhere
         pooled = Pooled(
             count=size * presence,
             mean=mean * unit,
             mean_variance=(_scatter(chances, means, mean) + within) * unit**2,
             mean_range=np.zeros((len(mean), 2)),
             sum_range=((presence * (sum_ + shift * size))[:, None] + margin[:, None] * [-1, 1]) * unit,
+            count_range=count_range,
             size=np.maximum(abs(mean + shift), (shares @ abs(offsets + shift))[best]) * unit,
             known=known,
             has_stray=np.zeros(len(mean), bool),
@@ -243,6 +250,7 @@ class Model:
             alone = moments_of(belief, noisy.rungs, confidence)
             faint = np.flatnonzero(~belief.known & has_cluster(belief.noisy * outside))
             pooled.sum_range[suspects[faint]], pooled.doubt[suspects[faint]] = (-np.inf, np.inf), np.inf
+            pooled.count_range[suspects[faint], 1] += 2 * CERTAIN
             pooled.has_stray[suspects[faint]] = True
             apart = np.flatnonzero(belief.known & (unlike[suspects] | is_outside))
             pooled.put(suspects[apart], alone.take(apart))

@@ -23,17 +23,18 @@ def moments_of(belief: Belief, rungs: Rungs, confidence: float) -> Moments:
     noisy, z = belief.noisy * belief.open, SPARE * deviations(confidence)
     mean_range = ratio_range(noisy, belief.open, offsets, mean, z)
     sum_range = total(noisy, values)[:, None] + z * (2 * total(belief.open, values**2))[:, None] ** 0.5 * [-1, 1]
+    count_range = noisy.sum(axis=1)[:, None] + z * (2 * belief.open.sum(axis=1))[:, None] ** 0.5 * [-1, 1]
     unseen = np.column_stack([total(belief.hidden[:, side], offsets[side]) for side in (offsets < 0, offsets > 0)])
     unseen += ROUNDING * total(belief.weights, abs(offsets))[:, None] * [-1, 1]
     mean_range += unseen / np.maximum(count, 1)[:, None]
     sum_range += unseen
     size, known = total(belief.weights, abs(values)) / divisor, belief.known
-    if not rungs.bounds:
+    if not (rungs.bounds or rungs.counts):
         # With only zeros in sight, a few other rows may be of any size. So may those at an end of the ladder.
         mean_range[~belief.has_scale] = sum_range[~belief.has_scale] = -np.inf, np.inf
-        known = known & (belief.weights[:, [0, -1]].max(axis=1) < 3)
+        known = known & (belief.weights[:, rungs.open_ends].max(axis=1) < 3)
     has_stray = np.asarray(belief.stray.any(axis=1))
-    return Moments(count, mean, variance, mean_range, sum_range, size, known, has_stray, belief.signal)
+    return Moments(count, mean, variance, mean_range, sum_range, count_range, size, known, has_stray, belief.signal)
 
 
 def ratio_range(noisy: Floats, open_: Flags, terms: Floats, centre: Floats, z: float) -> Floats:

@@ -74,7 +74,7 @@ def shapes_of(noisy: Floats, alone: Belief, rungs: Rungs) -> Shapes | None:
         every / every.sum(axis=1, keepdims=True),
         prior,
         hidden / total.sum(),
-        bool(table.has_scale[0] or rungs.bounds),
+        bool(table.has_scale[0] or rungs.bounds or rungs.counts),
     )
 
 

@@ -1,9 +1,11 @@
 """The variance and standard deviation, from a ladder that keeps squares. Each group stands alone."""
 
 import sys
+from dataclasses import dataclass
 
 import numpy as np
 
+from dpagg.core.grid import Floats
 from dpagg.core.measurements import NoisyLadder
 from dpagg.estimate.alone import believe
 from dpagg.estimate.estimates import Estimates, deviations
@@ -12,7 +14,20 @@ from dpagg.estimate.ranges import moments_of, ratio_range, total
 ROUNDING = 2.0**-21  # of the mean square, by the weights' whole units
 
 
-def spread(noisy: NoisyLadder, confidence: float) -> Estimates:
+@dataclass(frozen=True, eq=False)
+class Spread(Estimates):
+    rows: Floats
+
+    def as_statistic(self, *, is_root: bool, is_sample: bool) -> Estimates:
+        """From a population's variance. A sample of one has none."""
+        rows = np.rint(self.rows)
+        factor = np.where(rows > 1, rows / np.maximum(rows - 1, 1), np.nan) if is_sample else 1.0
+        with np.errstate(over="ignore"):
+            value, low, high = (np.array([self.value, self.low, self.high]) * factor) ** (0.5 if is_root else 1)
+        return Estimates(value, low, high, self.noisy, self.signal)
+
+
+def spread(noisy: NoisyLadder, confidence: float) -> Spread:
     rungs, belief = noisy.rungs, believe(noisy.whole(), noisy.rungs, per_doubling=2)
     moments, places = moments_of(belief, rungs, confidence), np.arange(len(rungs.offsets))
     mean, count = moments.mean[:, None], np.maximum(moments.count, 1e-9)
@@ -34,4 +49,4 @@ def spread(noisy: NoisyLadder, confidence: float) -> Estimates:
     if not rungs.bounds:
         columns[:, ~moments.known] = np.nan
     unclear = ~moments.known | moments.has_stray | (2 * error > value)
-    return Estimates(columns[0], columns[1], columns[2], unclear, moments.signal)
+    return Spread(columns[0], columns[1], columns[2], unclear, moments.signal, moments.count / noisy.row)

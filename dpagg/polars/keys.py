@@ -8,8 +8,9 @@ import polars as pl
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.polars.kinds import PLAIN, kind_of
 from dpagg.polars.rows import Column
-from dpagg.query.plan import Key, make_key
+from dpagg.query.plan import make_key
 from dpagg.query.policy import Policy
+from dpagg.query.reading import Key
 
 _SENT_AS_TEXT = (pl.Enum, pl.Int128, pl.UInt128)
 

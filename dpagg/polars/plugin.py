@@ -23,6 +23,7 @@ from dpagg.polars.tree import to_tree
 from dpagg.query.answers import answers
 from dpagg.query.billing import charge, items
 from dpagg.query.columns import not_numeric, summarise_lists
+from dpagg.query.ordinary import Output
 from dpagg.query.results import FIELDS, result_columns, warn_of_noise
 
 _RELEASES: weakref.WeakValueDictionary[str, "Release"] = weakref.WeakValueDictionary()
@@ -70,9 +71,9 @@ def find_release(token: str) -> Release:
     return _RELEASES[token]
 
 
-def check_type(call: Call, dtype: Any) -> None:
-    if not (call.function.counts or dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)):
-        raise not_numeric(call.function.name, dtype.base_type(), "polars")
+def check_type(call: Output, dtype: Any) -> None:
+    if not (call.counts or dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)):
+        raise not_numeric(call.name, dtype.base_type(), "polars")
 
 
 def expression(call: Call, value: pl.Expr | None, table: TableName | None, ledger: LedgerLike | None) -> pl.Expr:

@@ -8,7 +8,7 @@ import polars as pl
 from dpagg.display.cards import Card, Shown
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
-from dpagg.polars.aggregation import ProtectedQuery, aggregate, holds_dp_call
+from dpagg.polars.aggregation import ProtectedQuery, aggregate, holds_aggregate
 from dpagg.polars.complaints import column_advice
 from dpagg.polars.files import files_of, schema_of
 from dpagg.polars.kinds import without_categoricals
@@ -37,9 +37,9 @@ class ProtectedFrame(Shown):
         return self._with(self._rows.with_columns(self._new_columns(_expressions(exprs, named_exprs))))
 
     def select(self, *exprs: Any, **named_exprs: Any) -> Any:
-        """With dp aggregates, a query to collect. Otherwise a protected frame, which keeps its unit column."""
+        """With aggregates, a query to collect. Otherwise a protected frame, which keeps its unit column."""
         given = _expressions(exprs, named_exprs)
-        if any(map(holds_dp_call, given)):
+        if any(map(holds_aggregate, given)):
             return self.group_by().agg(given)
         columns = self._new_columns(given)
         names = [*(each.name for each in columns), *filter(None, [self._policy.unit])]
@@ -98,6 +98,9 @@ class ProtectedGroupBy:
         frame = self._frame
         return aggregate(frame._rows, self._keys, _expressions(aggs, named_aggs), frame._policy, frame._ledger)
 
+    def len(self, name: str | None = None) -> ProtectedQuery:
+        return self.agg(pl.len().alias(name or "len"))
+
     def __getattr__(self, name: str) -> Any:
         raise _NotAllowed(
             f"A protected group_by has no {name}. Use agg with dp aggregates, such as dpagg.polars.len(eps)."
@@ -115,11 +118,14 @@ def protect_frame(source: pl.DataFrame | pl.LazyFrame, policy: Policy, ledger: L
         f"The columns of {policy.table} cannot be read.",
         "To see it, call collect_schema() on the frame.",
     )
-    if policy.unit is not None and policy.unit not in schema:
-        raise ArgumentError(f"The unit {policy.unit} must be one of {policy.table}'s columns. {column_advice(schema)}")
+    for role, name in [("The unit", policy.unit), *(("The bounded column", name) for name in policy.bounds)]:
+        if name is not None and name not in schema:
+            raise ArgumentError(f"{role} {name} must be one of {policy.table}'s columns. {column_advice(schema)}")
     types = {name: without_categoricals(dtype) for name, dtype in schema.items()}
     as_text = [column(name).cast(dtype) for name, dtype in types.items() if dtype != schema[name]]
-    return ProtectedFrame(Rows(rows.with_columns(as_text), types, types, files_of(rows)), policy, ledger)
+    return ProtectedFrame(
+        Rows(rows.with_columns(as_text), types, types, files_of(rows), {name: name for name in types}), policy, ledger
+    )
 
 
 def _expressions(given: Iterable[Any], named: dict[str, Any]) -> list[pl.Expr]:

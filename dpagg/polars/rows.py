@@ -1,7 +1,7 @@
 """A protected frame's rows: a LazyFrame that only guarded expressions have touched."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import polars as pl
@@ -31,12 +31,16 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """`usual` has the types that plain Polars would give the columns of `schema`. `files` are what they come from."""
+    """`usual` has the types that plain Polars would give the columns of `schema`. `files` are what they come from.
+
+    `stored` has, for each column that is one of the protected frame's own unchanged, its name there.
+    """
 
     frame: pl.LazyFrame
     schema: Mapping[str, Any]
     usual: Mapping[str, Any]
     files: Sequence[str] = ()
+    stored: Mapping[str, str | None] = field(default_factory=dict)
 
     def columns(self, expressions: Sequence[pl.Expr]) -> list[Column]:
         return [
@@ -93,7 +97,11 @@ class Rows:
             frame=self.frame.with_columns(each.expression for each in columns),
             schema={**self.schema, **{each.name: each.dtype for each in columns}},
             usual={**self.usual, **{each.name: each.usual for each in columns}},
+            stored={**self.stored, **{each.name: self.stored_name(each.node) for each in columns}},
         )
+
+    def stored_name(self, node: Node) -> str | None:
+        return self.stored.get(node.bare.body) if node.bare.name == "Column" else None
 
     def only(self, names: Sequence[str]) -> "Rows":
         schema, usual = ({name: types[name] for name in names} for types in (self.schema, self.usual))

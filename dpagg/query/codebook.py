@@ -107,15 +107,23 @@ class PairCodebook:
 class Groups:
     """Numbers the combinations of several keys, each given by its type and its public values, if any.
 
-    When all keys are public, every combination has a number from the start, in the order of the lists.
+    When all keys are public, every combination has a number from the start, in the order of the lists. With
+    `only`, the key columns of some distinct combinations, just those have a number, in that order.
     """
 
-    def __init__(self, keys: Sequence[tuple[Any, Any]]) -> None:
+    def __init__(self, keys: Sequence[tuple[Any, Any]], only: Sequence[Any] | None = None) -> None:
         self._books = [Codebook(kind, values) for kind, values in keys]
         self._all_public = all(values is not None for _, values in keys)
         self._pairs = [] if self._all_public else [PairCodebook() for _ in keys[1:]]
+        self._only: Sequence[Any] | None = None
+        if only is not None:
+            codes, _ = self.encode(only, len(only[0]))
+            self._places = np.full(len(self) + 1, -1)  # the last is for every later combination
+            self._places[codes], self._only = np.arange(len(codes)), only
 
     def __len__(self) -> int:
+        if self._only is not None:
+            return len(self._only[0])
         if self._all_public:
             return math.prod(map(len, self._books))
         return len(self._pairs[-1] if self._pairs else self._books[0])
@@ -130,10 +138,17 @@ class Groups:
         for place, code in enumerate(others):
             size = len(self._books[place + 1])
             groups = groups * size + code if self._all_public else self._pairs[place].encode(groups, code)
-        return groups, listed
+        if self._only is None:
+            return groups, listed
+        groups = self._places.take(groups, mode="clip")
+        if groups.min(initial=0) >= 0:
+            return groups, listed
+        return groups[groups >= 0], np.arange(rows)[listed][groups >= 0]
 
     def decode(self, groups: Ints) -> list[Any]:
         """The key columns of these groups."""
+        if self._only is not None:
+            return [column.take(groups) for column in self._only]
         codes = []
         for place in range(len(self._books) - 1, 0, -1):
             if self._all_public:

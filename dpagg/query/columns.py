@@ -32,7 +32,7 @@ _FIXES = {
 def not_numeric(name: str, kind: object, source: str) -> ArgumentError:
     reader, cast = _FIXES[source]
     return ArgumentError(
-        f"dp_{name} needs numbers or booleans, but its column is {kind}. A file's column is read as text when it has "
+        f"{name} needs numbers or booleans, but its column is {kind}. A file's column is read as text when it has "
         f"cells such as 'n/a', decimal commas or thousands separators: tell the reader, as in {reader}. If the text "
         f"is plain numbers, use {cast}; beware that cells such as 12,5 would then be skipped without a word."
     )

@@ -7,10 +7,8 @@ from dpagg.core.cost import figure
 from dpagg.core.selection import Selection
 from dpagg.display.cards import Card, Section
 from dpagg.errors import DPError
-from dpagg.estimate.forecast import forecast
 from dpagg.ledger.ledger import Ledger
 from dpagg.ledger.shown import budget_section
-from dpagg.query.answers import USUAL
 from dpagg.query.pipeline import Query
 from dpagg.query.plan import Plan
 from dpagg.query.policy import Policy
@@ -26,6 +24,7 @@ def table_card(policy: Policy, columns: Iterable[tuple[str, str]], ledger: Ledge
         ("Protects", _who(policy, policy.max_groups or 1)),
         ("Public keys", ", ".join(listed) or "none"),
         ("Private keys", chosen or "not allowed"),
+        *([("Bounds", ", ".join(f"{name} {pair}" for name, pair in policy.bounds.items()))] if policy.bounds else []),
         *([("Public tables", ", ".join(policy.public_tables))] if policy.public_tables else []),
     ]
     budget = budget_section("Budget", ledger.balance(policy.table))
@@ -47,20 +46,19 @@ def query_card(query: Query) -> Card:
 
 
 def _plan_rows(policy: Policy, plan: Plan) -> Iterator[tuple[str, str]]:
-    yield "Protects", _who(policy, plan.parts, may_cut=bool(plan.keys))
-    for key in plan.keys:
+    keys = plan.request.keys
+    yield "Protects", _who(policy, plan.parts, may_cut=bool(keys))
+    for key in keys:
         if key.values is not None:
             yield "Groups", f"{key.name}: public keys, {len(key.values):,} in all. Rows with other values are dropped."
     if plan.selection:
-        names = ", ".join(key.name for key in plan.keys if key.values is None)
+        names = ", ".join(key.name for key in keys if key.values is None)
         yield "Groups", f"{names}: chosen privately for {plan.selection.cost}. {_needed(plan.selection, policy)}"
-    if not plan.keys:
+    if not keys:
         yield "Groups", "one, of all the rows"
-    for call, aggregate in zip(plan.calls, plan.aggregates, strict=True):
-        nothing = aggregate.measure(aggregate.scheme.builder().summary(0))
-        who = "persons" if policy.unit else "rows"
-        yield "Releases", f"{call} for {call.aggregate.cost}"
-        yield "", forecast(nothing, call.confidence or USUAL, is_table=bool(plan.keys), who=who)
+    for study in plan.studies:
+        yield "Releases", f"{study} for {study.cost}"
+        yield "", study.forecast(is_table=bool(keys), who="persons" if policy.unit else "rows")
 
 
 def _needed(selection: Selection, policy: Policy) -> str:
@@ -77,6 +75,9 @@ def _needed(selection: Selection, policy: Policy) -> str:
 def _who(policy: Policy, parts: int, may_cut: bool = True) -> str:
     if policy.unit is None:
         return "each row"
+    if policy.max_groups is None:
+        cut = ". Only a trimmed mean, and the choice of private keys, take one group of each, at random" * may_cut
+        return f"each person, identified by {policy.unit}, who counts in all their groups{cut}"
     groups = "one group" if parts == 1 else f"up to {parts} groups, which share eps"
     cut = ". Their rows in any further groups are dropped, which lowers totals: see max_groups" * may_cut
     return f"each person, identified by {policy.unit}, who counts in {groups}{cut}"

@@ -30,7 +30,7 @@ def read_array(x: Any, function: Function) -> Floats:
     if pa.types.is_dictionary(column.type) and is_numeric(column.type.value_type):
         column = column.cast(column.type.value_type)
     if not (function.counts or is_numeric(column.type)):
-        raise not_numeric(function.name, "text, a date or a nested type", "array")
+        raise not_numeric(f"dp_{function.name}", "text, a date or a nested type", "array")
     return numbers(column, counts=function.counts)
 
 
@@ -56,7 +56,7 @@ def _number(value: object, function: Function) -> float:
     if not isinstance(value, Real | Decimal | np.bool_):
         if function.counts:
             return 0.0
-        raise not_numeric(function.name, "text, a date or a nested type", "array")
+        raise not_numeric(f"dp_{function.name}", "text, a date or a nested type", "array")
     try:
         number = float(value)
     except OverflowError:

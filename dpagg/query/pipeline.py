@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from dpagg.core.cost import Cost
@@ -10,6 +11,7 @@ from dpagg.ledger.ledger import Bill, Ledger
 from dpagg.ledger.names import Accounts
 from dpagg.query.plan import Plan
 from dpagg.query.policy import Policy
+from dpagg.query.reading import Reading
 from dpagg.query.release import release
 from dpagg.query.results import warn_of_noise
 from dpagg.query.summaries import Summaries
@@ -28,7 +30,7 @@ class Query:
     policy: Policy
     ledger: Ledger
     accounts: Accounts
-    steps: Sequence[tuple[Plan, Callable[[], Summaries]]]
+    steps: Sequence[tuple[Plan, Callable[[Reading], Summaries]]]
     text: str
     require_budget: bool = False
 
@@ -46,7 +48,11 @@ class Query:
             "To see the message, read the table without protect, and mend the view or file. A common cause is a file "
             "in another encoding, or a cell such as 'n/a' in a column of numbers."
         )
-        released = [release(plan, withholding_errors(read, failed, advice)) for plan, read in self.steps]
+
+        def quietly(read: Callable[[Reading], Summaries], reading: Reading) -> Summaries:
+            return withholding_errors(partial(read, reading), failed, advice)
+
+        released = [release(plan, partial(quietly, read)) for plan, read in self.steps]
         any(warn_of_noise(estimated) for _, estimated in released)
         return [table for table, _ in released]
 

@@ -1,51 +1,49 @@
-"""What a protected aggregation is, in terms that no engine owns. A plan is made without reading data.
-
-An engine runs a plan by producing rows with a column k0, k1, ... for each key, v0, v1, ... for each value,
-and u for the person if there is a unit. It must produce at most one row for each stored row, from that row alone.
-With a unit, it sorts them by u.
-"""
+"""What a protected aggregation is, in terms that no engine owns. A plan is made without reading data."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import pyarrow as pa
 
+from dpagg.core import arguments
 from dpagg.core.aggregates import Call
-from dpagg.core.aggregates.base import Aggregate
 from dpagg.core.cost import Cost
 from dpagg.core.selection import Selection
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.query.keys import MAX_KEYS, distinct, too_many_keys
+from dpagg.query.ordinary import Output, needs_eps
 from dpagg.query.policy import Policy
+from dpagg.query.reading import Key
+from dpagg.query.studies.base import Study
+from dpagg.query.studies.choice import Setting, families, of_call, of_family
 
 
 @dataclass(frozen=True)
-class Key:
-    """`values` are its public values, distinct and sorted; None if its groups must be chosen privately."""
+class Request:
+    """What an adapter asks for. Each output is paired with the place of its value column."""
 
-    name: str
-    kind: Any
-    values: Any
+    keys: tuple[Key, ...]
+    outputs: tuple[tuple[Output, int], ...]
+    unit_kind: Any
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Call i reads value column `columns[i]`. One person reaches at most `parts` groups."""
+    """A person keeps `parts` groups: for every study if it `cuts_all`, and else for those that need a limit."""
 
-    keys: tuple[Key, ...]
-    calls: tuple[Call, ...]
-    columns: tuple[int, ...]
-    aggregates: tuple[Aggregate, ...]
-    unit_kind: Any
+    request: Request
+    studies: tuple[Study, ...]
     parts: int
+    cuts_all: bool
     selection: Selection | None
 
     @property
     def items(self) -> list[tuple[Cost, str]]:
         chosen = [(self.selection.cost, "choosing groups")] if self.selection else []
-        return [(call.aggregate.cost, str(call)) for call in self.calls] + chosen
+        return [(study.cost, str(study)) for study in self.studies] + chosen
 
 
 def make_key(policy: Policy, names: Sequence[str], kind: Any, by_type: Any = None) -> Key:
@@ -73,12 +71,23 @@ def check_plain(what: str, kind: Any) -> None:
         raise UnsupportedQueryError(f"{what} must be text, a number, a boolean, a date or a time. Cast it to one.")
 
 
-def make_plan(policy: Policy, keys: Sequence[Key], calls: Sequence[tuple[Call, int]], unit_kind: Any) -> Plan:
+def make_plans(policy: Policy, requests: Sequence[Request], eps: object, usage: str) -> list[Plan]:
+    """For the aggregations of one query, whose ordinary aggregates together cost `eps`. `usage` shows passing it."""
+    every = [outputs for request in requests for outputs, _ in families(request.outputs, policy.unit is not None)]
+    if every and eps is None:
+        raise needs_eps(every[0][0].name, usage)
+    share = Fraction(0) if eps is None else arguments.epsilon(eps) / max(len(every), 1)
+    return [_plan(policy, request, share) for request in requests]
+
+
+def _plan(policy: Policy, request: Request, share: Fraction) -> Plan:
+    keys, has_unit = request.keys, policy.unit is not None
     public_groups = math.prod(len(key.values) for key in keys if key.values is not None)
     if public_groups > MAX_KEYS:
         raise too_many_keys()
-    if unit_kind is not None:
-        check_plain(f"The unit {policy.unit}", unit_kind)
+    calls = [(call, column) for call, column in request.outputs if isinstance(call, Call)]
+    if has_unit:
+        check_plain(f"The unit {policy.unit}", request.unit_kind)
         if policy.max_groups is None and any("keep_outliers" in dict(call.given) for call, _ in calls):
             raise ArgumentError(
                 "With a unit, keep_outliers needs protect(..., max_groups=...), since its noise grows with the number "
@@ -90,6 +99,12 @@ def make_plan(policy: Policy, keys: Sequence[Key], calls: Sequence[tuple[Call, i
         # Only the private keys are chosen, so a person's groups that differ in a public key share one count.
         selection = Selection.build(*policy.private_keys, most, most_in_one=parts)
         parts = most
-    aggregates = tuple(call.split(parts) for call, _ in calls)
-    made, columns = zip(*calls, strict=True)
-    return Plan(tuple(keys), made, columns, aggregates, unit_kind, parts, selection)
+    if not (request.outputs or selection):
+        raise UnsupportedQueryError(
+            "These keys are all public, so the query would only list them. Add an aggregate, such as a count."
+        )
+    has_one_group = public_groups == 1 and not selection
+    setting = Setting(has_unit, parts, has_unit and policy.max_groups is None and not has_one_group, has_one_group)
+    studies = [of_call(call, column, setting) for call, column in calls]
+    studies += [of_family(*family, share, setting) for family in families(request.outputs, has_unit)]
+    return Plan(request, tuple(studies), parts, policy.max_groups is not None, selection)

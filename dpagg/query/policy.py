@@ -20,10 +20,17 @@ class Policy:
     unit: str | None
     max_groups: int | None
     public_tables: tuple[str, ...]
+    bounds: Mapping[str, tuple[float, float]]
 
     @staticmethod
     def checked(
-        table: object, public_keys: object, private_keys: object, unit: object, max_groups: object, public_tables: Any
+        table: object,
+        public_keys: object,
+        private_keys: object,
+        unit: object,
+        max_groups: object,
+        public_tables: Any,
+        bounds: object,
     ) -> "Policy":
         if not isinstance(table, str) or not table.strip():
             raise ArgumentError("protect needs the table's name, as in protect(source, 'people').")
@@ -43,7 +50,18 @@ class Policy:
         if not all(isinstance(name, str) for name in names):
             raise ArgumentError("public_tables must be a list of names, as in ['regions'].")
         keys = {name: read_keys(name, values) for name, values in public_keys.items()}
-        return Policy(table, keys, _selection_budget(private_keys), unit, groups, tuple(map(str, names)))
+        return Policy(
+            table, keys, _selection_budget(private_keys), unit, groups, tuple(map(str, names)), _bounds(bounds)
+        )
+
+
+def _bounds(given: object) -> dict[str, tuple[float, float]]:
+    pairs = {} if given is None else given
+    if not isinstance(pairs, Mapping) or not all(
+        isinstance(name, str) and isinstance(pair, tuple | list) and len(pair) == 2 for name, pair in pairs.items()
+    ):
+        raise ArgumentError("bounds must map each column's name to a pair, as in {'income': (0, 1e6)}.")
+    return {name: arguments.bounds(*pair) for name, pair in pairs.items()}
 
 
 def _selection_budget(given: object) -> tuple[Fraction, Fraction] | None:

@@ -10,104 +10,100 @@ import pyarrow as pa
 from dpagg.core.exact.sampling import SYSTEM, words
 from dpagg.core.grid import Floats, Ints
 from dpagg.core.summaries.base import Summary
-from dpagg.core.summaries.persons import combined, keep_at_most
+from dpagg.core.summaries.persons import Persons, keep_at_most, run_totals
 from dpagg.query.codebook import Groups
 from dpagg.query.columns import numbers
+from dpagg.query.folds import Limited
 from dpagg.query.persons import whole_persons
-from dpagg.query.plan import Plan
+from dpagg.query.reading import Reading
 
 BATCH_ROWS = 2**17
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Summaries:
-    """The groups that have rows: their keys, their sizes in rows or persons, and a summary for each call.
-
-    Unless groups are to be chosen, the sizes are 0, and a group with no value for any call is left out.
-    """
+    """The groups that have a vote or a value: their keys, their votes, and a summary for each tap."""
 
     keys: Sequence[Any]
     sizes: Ints
-    by_call: Sequence[Summary]
+    by_tap: Sequence[Summary]
 
 
 class Tally:
-    def __init__(self, plan: Plan) -> None:
-        self.groups = Groups([(key.kind, key.values) for key in plan.keys])
-        self._builders = [aggregate.scheme.builder() for aggregate in plan.aggregates]
-        self._sizes, self._is_counted = np.zeros(0, np.int64), plan.selection is not None
-
-    def add(self, groups: Ints | None, values: Sequence[Floats]) -> None:
-        size = len(self.groups)
-        self._count(groups, 1 if groups is not None else len(values[0]))
-        for builder, each in zip(self._builders, values, strict=True):
-            builder.add(groups, each, size)
+    def __init__(self, reading: Reading) -> None:
+        self.groups = Groups([(key.kind, key.values) for key in reading.keys], reading.only)
+        self.builders = [tap.scheme.builder() for tap in reading.taps]
+        self._sizes, self._is_counted = np.zeros(0, np.int64), reading.votes
 
     def merge(self, other: Summaries) -> None:
         groups, _ = self.groups.encode(other.keys, len(other.sizes))
-        self._count(groups, other.sizes)
-        for builder, summary in zip(self._builders, other.by_call, strict=True):
+        self.vote(groups, other.sizes)
+        for builder, summary in zip(self.builders, other.by_tap, strict=True):
             builder.merge(groups, summary, len(self.groups))
 
-    def _count(self, groups: Ints | None, amounts: Ints | int) -> None:
+    def vote(self, groups: Ints | None, amounts: Ints | int = 1) -> None:
         if more := len(self.groups) - len(self._sizes):
             self._sizes = np.pad(self._sizes, (0, more))
-        if self._is_counted:
-            np.add.at(self._sizes, 0 if groups is None else groups, amounts)
+        if self._is_counted and groups is not None:
+            np.add.at(self._sizes, groups, amounts)
 
     def finish(self) -> Summaries:
-        self._count(np.zeros(0, np.int64), 0)
-        by_call = [builder.summary(len(self.groups)) for builder in self._builders]
-        present = np.flatnonzero(
-            self._sizes if self._is_counted else np.any([each.filled() for each in by_call], axis=0)
-        )
+        self.vote(None)
+        by_tap = [builder.summary(len(self.groups)) for builder in self.builders]
+        present = np.flatnonzero(np.any([self._sizes > 0, *(each.filled() for each in by_tap)], axis=0))
         if len(present) < len(self.groups):
-            by_call = [summary.take(present) for summary in by_call]
-        return Summaries(self.groups.decode(present), self._sizes[present], by_call)
+            by_tap = [summary.take(present) for summary in by_tap]
+        return Summaries(self.groups.decode(present), self._sizes[present], by_tap)
 
 
-def summarise_rows(plan: Plan, batches: Iterable[Any]) -> Summaries:
+def summarise_rows(reading: Reading, batches: Iterable[Any]) -> Summaries:
     """With a unit, the rows must be sorted by person, and hold all the rows of each person that they hold any of."""
-    tally = Tally(plan)
+    tally = Tally(reading)
     tables = gathered(batches, lambda: len(tally.groups))
-    if plan.unit_kind is None:
-        for rows in tables:
-            tally.add(*_read(plan, rows, tally.groups)[:2])
-    else:
+    if reading.unit_kind is not None:
         for rows, persons in whole_persons(tables):
-            _add_persons(plan, rows, persons, tally)
+            _add_persons(reading, rows, persons, tally)
+        return tally.finish()
+    for rows in tables:
+        groups, values, _ = _read(reading, rows, tally.groups)
+        tally.vote(groups)
+        for builder, tap in zip(tally.builders, reading.taps, strict=True):
+            builder.add(groups, values[tap.column, tap.counts], len(tally.groups))
     return tally.finish()
 
 
-def _add_persons(plan: Plan, rows: Any, persons: Ints, tally: Tally) -> None:
-    """After this, a person has one value in each of at most plan.parts groups.
+def _add_persons(reading: Reading, rows: Any, numbered: Ints, tally: Tally) -> None:
+    """An engine that may repeat this step adds a column `draw`, a random function of the person and the keys."""
+    groups, values, listed = _read(reading, rows, tally.groups)
+    size = len(tally.groups)
+    persons = Persons.of(numbered[listed], groups, size)
+    if not len(persons.order):
+        return
+    values = {column: each.take(persons.order) for column, each in values.items()}
+    kept = None
+    is_limited = [reading.cuts_all or isinstance(tap.fold, Limited) for tap in reading.taps]
+    if (reading.votes or any(is_limited)) and persons.visits.max() > reading.parts:
+        missing = sum((run_totals(~np.isnan(each), persons.starts) == 0 for each in values.values()), 0 * persons.group)
+        is_drawn = "draw" in rows.column_names
+        draws = (
+            np.asarray(rows["draw"])[listed][persons.order[persons.starts]] if is_drawn else words(SYSTEM, len(missing))
+        )
+        kept = keep_at_most(persons.person, reading.parts, missing, draws)
+    tally.vote(persons.group if kept is None else persons.group[kept])
+    for builder, tap, limited in zip(tally.builders, reading.taps, is_limited, strict=True):
+        assert tap.fold
+        tap.fold.add(builder, persons, values[tap.column, tap.counts], kept if limited else None, size)
 
-    An engine that may repeat this step adds a column `draw`, a random function of the person and the keys.
-    """
-    groups, values, listed = _read(plan, rows, tally.groups)
-    size = max(len(tally.groups), 1)
-    pairs = persons[listed] * size + (0 if groups is None else groups)
-    order = np.argsort(pairs, kind="stable")
-    starts = np.flatnonzero(np.diff(pairs[order], prepend=-1))
-    person, group = np.divmod(pairs[order[starts]], size)
-    values = [
-        combined(each[order], starts, call.function.per_person) for each, call in zip(values, plan.calls, strict=True)
-    ]
-    draws = (
-        np.asarray(rows["draw"])[listed][order[starts]] if "draw" in rows.column_names else words(SYSTEM, len(starts))
-    )
-    keep = keep_at_most(person, plan.parts, np.isnan(values).sum(axis=0), draws)
-    tally.add(group[keep], [each[keep] for each in values])
 
-
-def _read(plan: Plan, rows: Any, groups: Groups) -> tuple[Ints | None, list[Floats], Any]:
-    keys = [rows[f"k{place}"] for place in range(len(plan.keys))]
+def _read(reading: Reading, rows: Any, groups: Groups) -> tuple[Ints | None, dict[tuple[int, bool], Floats], Any]:
+    keys = [rows[f"k{place}"] for place in range(len(reading.keys))]
     codes, listed = groups.encode(keys, len(rows)) if keys else (None, slice(None))
-    values = [
-        numbers(rows[f"v{column}"], counts=call.function.counts)[listed]
-        for column, call in zip(plan.columns, plan.calls, strict=True)
-    ]
-    return codes, values, listed
+    wanted = {(tap.column, tap.counts) for tap in reading.taps}
+    return (
+        codes,
+        {(place, counts): numbers(rows[f"v{place}"], counts=counts)[listed] for place, counts in wanted},
+        listed,
+    )
 
 
 def gathered(batches: Iterable[Any], known: Callable[[], int]) -> Iterator[Any]:

@@ -14,7 +14,7 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
 from dpagg.errors import UnsupportedQueryError
-from dpagg.query.plan import Plan
+from dpagg.query.reading import Reading
 from dpagg.query.summaries import Summaries
 from dpagg.spark.plans import scala_object
 
@@ -63,18 +63,19 @@ def to_frame(spark: Any, table: Any, source: Any = None) -> Any:
     return spark.createDataFrame(table, schema)
 
 
-def ignoring_padding(plan: Plan, frame: Any, summarise: Callable[[Plan, Any], Summaries]) -> Summaries:
+def ignoring_padding(reading: Reading, frame: Any, summarise: Callable[[Reading, Any], Summaries]) -> Summaries:
     """Spark pads a CHAR with spaces, and compares it without them. Each row goes to the first listed key it equals."""
-    keys, padded = list(plan.keys), _char_keys(frame)
+    keys, padded = list(reading.keys), _char_keys(frame)
     places = [place for place, key in enumerate(keys) if f"k{place}" in padded and key.values is not None]
     bare = {place: pc.utf8_rtrim(keys[place].values, " ") for place in places}
     for place in places:
         keys[place] = replace(keys[place], values=pc.unique(bare[place]))
+    only = reading.only and [pc.utf8_rtrim(c, " ") if f"k{p}" in padded else c for p, c in enumerate(reading.only)]
     for name in padded:
         frame = frame.withColumn(name, F.rtrim(name))
-    found = summarise(replace(plan, keys=tuple(keys)), frame)
+    found = summarise(replace(reading, keys=tuple(keys), only=only), frame)
     listed = [
-        plan.keys[place].values.take(pc.index_in(column, bare[place])) if place in bare else column
+        reading.keys[place].values.take(pc.index_in(column, bare[place])) if place in bare else column
         for place, column in enumerate(found.keys)
     ]
     return replace(found, keys=listed)

@@ -19,7 +19,7 @@ from dpagg.checker.tree.nodes import Alias, Call, Cast, Expression, Join, Query,
 from dpagg.checker.tree.text import excerpt, in_words
 from dpagg.errors import ArgumentError, DPError, UnsupportedQueryError
 from dpagg.query import transport
-from dpagg.query.plan import Plan
+from dpagg.query.reading import Reading
 from dpagg.query.summaries import Summaries
 from dpagg.spark import columns
 from dpagg.spark.assumptions import verify
@@ -43,7 +43,7 @@ class SparkEngine:
     def __init__(self, spark: Any) -> None:
         if "connect" in type(spark).__module__:
             raise ArgumentError(
-                "Spark Connect does not show a view's plan, so it cannot be checked. Use a classic session."
+                "Spark Connect does not show a view's reading, so it cannot be checked. Use a classic session."
             )
         self._spark = spark
         self._check_session()
@@ -126,9 +126,9 @@ class SparkEngine:
             frame = self._to_read(query)
             return columns.labelled(frame.toArrow(), frame)
 
-    def summarise(self, plan: Plan, rows: Select) -> Summaries:
+    def summarise(self, reading: Reading, rows: Select) -> Summaries:
         with naming_causes(self._spark):
-            return columns.ignoring_padding(plan, self._to_read(rows), _summarise)
+            return columns.ignoring_padding(reading, self._to_read(rows), _summarise)
 
     def _to_read(self, query: Select) -> Any:
         return columns.as_strings(guarded_frame(self._spark, query, self._frame))
@@ -158,13 +158,15 @@ def _names_a_zone(cast: Cast) -> bool:
     return cast.type == "TIMESTAMP" and bool(_ZONED.search(text_of(cast.operand) or ""))
 
 
-def _summarise(plan: Plan, frame: Any) -> Summaries:
-    keys = [f"k{place}" for place in range(len(plan.keys))]
-    if plan.unit_kind is not None:
+def _summarise(reading: Reading, frame: Any) -> Summaries:
+    keys = [f"k{place}" for place in range(len(reading.keys))]
+    if reading.unit_kind is not None:
         # A task sees all of a person's rows, and a retried task gets the same draws, so it makes the same cut.
         draw = F.xxhash64(F.lit(secrets.token_hex(16)), "u", *keys, *map(F.isnull, keys))  # it skips NULLs
         frame = frame.repartition("u").withColumn("draw", draw).sortWithinPartitions("u")
-    schema = from_arrow_schema(transport.schema(plan), prefer_timestamp_ntz=True)
-    parts = frame.mapInArrow(partial(transport.summarise, plan), schema)
+    schema = from_arrow_schema(transport.schema(reading), prefer_timestamp_ntz=True)
+    parts = frame.mapInArrow(partial(transport.summarise, reading), schema)
     gathered = parts.repartition(*keys) if keys else parts.repartition(1)
-    return transport.receive(plan, gathered.mapInArrow(partial(transport.merge, plan), schema).toArrow().to_batches())
+    return transport.receive(
+        reading, gathered.mapInArrow(partial(transport.merge, reading), schema).toArrow().to_batches()
+    )

@@ -262,6 +262,8 @@ def _call(node: Any) -> n.Call:
         return replace(_call(node.this), suffix=_suffix(node))
     if isinstance(node, exp.Filter):
         return replace(_call(node.this), filter=_expression(node.expression.this))
+    if isinstance(node, exp.WithinGroup):
+        return replace(_call(node.this), order=_order(node.expression))
     if not isinstance(node, exp.Anonymous):
         raise _unknown(node)
     given, suffix = list(_only(node, "this expressions").get("expressions") or []), ""
@@ -349,7 +351,7 @@ _READERS: dict[str, Callable[[Any], n.Expression]] = {
     "Between": lambda node: build.operator("BETWEEN", *map(_expression, map(_only(node, "this low high").get, _ENDS))),
     "Exists": lambda node: n.Subquery(_query(_only(node, "this")["this"]), "EXISTS"),
     **dict.fromkeys(("And", "Or"), lambda node: build.operator(node.key.upper(), *map(_expression, node.flatten()))),
-    **dict.fromkeys(("Anonymous", "Filter", "IgnoreNulls", "RespectNulls"), _call),
+    **dict.fromkeys(("Anonymous", "Filter", "IgnoreNulls", "RespectNulls", "WithinGroup"), _call),
     **dict.fromkeys(("Cast", "TryCast"), _cast),
     "Column": _column,
     "Star": _star,

@@ -1,5 +1,7 @@
 """The checker's tree as Spark's SQL. Every name is quoted, and every operand that is not atomic is in parentheses."""
 
+from collections.abc import Sequence
+
 from dpagg.checker.tree import nodes as n
 from dpagg.checker.tree.text import ATOM, Text
 
@@ -28,6 +30,9 @@ class _Writer(Text):
 
     def keys(self, group: n.Group) -> str:
         return self.between(group.sets, group.keys) if group.sets else super().keys(group)
+
+    def ordered(self, arguments: str, order: Sequence[n.Sort]) -> str:
+        return f"({arguments})" + f" WITHIN GROUP (ORDER BY {self.listed(order)})" * bool(order)
 
     def operand(self, node: n.Node, least: int) -> str:
         return super().operand(node, ATOM)

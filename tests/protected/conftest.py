@@ -2,6 +2,7 @@
 
 import os
 import sys
+from functools import partial
 
 import duckdb
 import polars as pl
@@ -126,15 +127,16 @@ def summaries(monkeypatch):
     """What each query hands to the core: for each key, the group's size if it is counted, and every call's summary."""
     seen, release = [], pipeline.release
 
-    def record(plan, found):
+    def record(read, reading):
+        found = read(reading)
         keys = list(zip(*(column.to_pylist() for column in found.keys), strict=True)) or [()] * len(found.sizes)
         seen.append(
             {
-                repr(key): (found.sizes[place], [as_lists(each.slice(place, place + 1)) for each in found.by_call])
+                repr(key): (found.sizes[place], [as_lists(each.slice(place, place + 1)) for each in found.by_tap])
                 for place, key in enumerate(keys)
             }
         )
-        return release(plan, found)
+        return found
 
-    monkeypatch.setattr(pipeline, "release", record)
+    monkeypatch.setattr(pipeline, "release", lambda plan, read: release(plan, partial(record, read)))
     return seen

@@ -19,13 +19,14 @@ class Known:
 
 @dataclass(frozen=True)
 class Tables:
-    """`unit` is spelt as the private table has it."""
+    """The columns of `unit` and `bounds` are spelt as the private table has them."""
 
     catalog: Catalog
     private: Known
     public: list[Known]
     accounts: Accounts
     unit: str | None
+    bounds: dict[str, tuple[float, float]]
 
     def is_private(self, table: Table) -> bool:
         return _is(table, self.private)

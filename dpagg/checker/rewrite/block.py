@@ -9,30 +9,33 @@ from dpagg.checker.engine import Column, Engine
 from dpagg.checker.resolve.calls import Site, from_text, literal
 from dpagg.checker.resolve.catalog import Catalog
 from dpagg.checker.resolve.names import Names
+from dpagg.checker.resolve.ordinary import USAGE, OrdinarySite
 from dpagg.checker.resolve.resolver import resolve
 from dpagg.checker.rewrite.constants import check_constants
 from dpagg.checker.rewrite.guard import Scope
+from dpagg.checker.rewrite.origins import stored_name
 from dpagg.checker.rewrite.source import Sources
 from dpagg.checker.rules.protected import Aggregation
 from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import is_aggregated, is_constant, place_of
-from dpagg.checker.tree.nodes import Cast, Expression, Item, Name, Select
+from dpagg.checker.tree.nodes import Cast, Expression, Item, Name, Node, Select
 from dpagg.checker.tree.text import excerpt, in_words
 from dpagg.core.aggregates import Call
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.columns import not_numeric
-from dpagg.query.plan import Plan, make_key, make_plan
+from dpagg.query.ordinary import Ordinary, Output, checked_q
+from dpagg.query.plan import Request, make_key
 from dpagg.query.policy import Policy
 
 
 @dataclass(frozen=True)
 class Block:
-    """`rows` gives the plan's input. `keys` are the key expressions, and `results` each call's place in the plan.
+    """`rows` gives the request's input. `keys` are the key expressions, and `results` each call's place in it.
 
     `key_types` has the engine's type for each key that Arrow holds as another kind of number, and else None.
     """
 
-    plan: Plan
+    request: Request
     rows: Select
     names: Names
     keys: list[Expression]
@@ -47,25 +50,35 @@ class Planner:
     policy: Policy
     confidence: float | None
 
-    def block(self, select: Select, aggregation: Aggregation, direct: Collection[Expression]) -> Block:
+    def block(self, aggregation: Aggregation, direct: Collection[Expression]) -> Block:
         """The `direct` calls get the query's confidence, wherever they are written."""
-        engine, below, sites = self.sources.engine, self.sources.rows(aggregation.source), aggregation.sites
+        engine, select, sites = self.sources.engine, aggregation.select, aggregation.sites
+        below = self.sources.rows(select.source)
         scope = Scope(select.items, below.source, engine, self.sources.widening)
         check_constants(replace(select, source=None, ctes=()).children, scope.type_of, engine)
         names = scope.names
         where = select.where and scope.condition(names.resolved(select.where))
         keys = list({names.normal(key): key for key in _group_keys(select, names) if not is_constant(key)}.values())
-        values = {names.normal(value := names.resolved(site.value)): value for site in sites}
-        places = {value: place for place, value in enumerate(values)}
-        pairs = {site.node: (_call(site, engine), places[names.normal(names.resolved(site.value))]) for site in sites}
+        values: dict[Node, Site] = {}
+        pairs: dict[Expression, tuple[Output, int]] = {}
+        for site in sites:
+            first = values.setdefault(normal := names.normal(names.resolved(site.value)), site)
+            if isinstance(site, OrdinarySite):
+                stored = stored_name(names.resolved(site.subject), below.origins)
+                output: Output = self._ordinary(site, stored, first.of if isinstance(first, OrdinarySite) else site.of)
+            else:
+                output = Call.of(site.name, **{name: _constant(node, engine) for name, node in site.arguments.items()})
+            pairs[site.node] = output, list(values).index(normal)
         if self.confidence:
             flat = {pair for node, pair in pairs.items() if node in direct}
             pairs = {n: (pair[0].flat(self.confidence), pair[1]) if pair in flat else pair for n, pair in pairs.items()}
         calls = list(dict.fromkeys(pairs.values()))
 
         items = [Item(scope.column(key), f"k{place}") for place, key in enumerate(keys)]
-        items += [Item(scope.value(value), f"v{place}") for place, value in enumerate(values.values())]
+        items += [Item(scope.value(names.resolved(s.value)), f"v{place}") for place, s in enumerate(values.values())]
         items += [Item(build.name(below.unit), "u")] if self.policy.unit and below.unit else []
+        if not (keys or sites):
+            raise UnsupportedQueryError("A protected query needs an aggregate, or a key that is not a constant.")
         rows = Select(tuple(items), below.source, where)
         columns = self._checked_columns(rows, keys, calls)
         rows = replace(rows, items=tuple(_for_arrow(item, columns[item.alias]) for item in items))
@@ -75,20 +88,31 @@ class Planner:
             make_key(self.policy, self._key_names(key, names), schema.field(f"k{place}").type)
             for place, key in enumerate(keys)
         ]
-        plan = make_plan(self.policy, planned, calls, schema.field("u").type if self.policy.unit else None)
+        request = Request(tuple(planned), tuple(calls), schema.field("u").type if self.policy.unit else None)
         key_columns = (columns[f"k{place}"] for place in range(len(keys)))
         key_types = [column.type if column.numeric and column.cast else None for column in key_columns]
-        return Block(plan, rows, names, keys, key_types, {node: calls.index(pair) for node, pair in pairs.items()})
+        return Block(request, rows, names, keys, key_types, {node: calls.index(pair) for node, pair in pairs.items()})
+
+    def _ordinary(self, site: OrdinarySite, stored: str | None, of: str) -> Ordinary:
+        """`stored` is the private table's column that it aggregates, if it is one."""
+        if site.name == "persons" and not (stored and stored == self.policy.unit):
+            raise UnsupportedQueryError(
+                f"{excerpt(site.node)} would come out without noise. DISTINCT can count only persons, in the column "
+                "given as protect(..., unit=...)."
+            )
+        q = checked_q(_constant(site.arguments["q"], self.sources.engine), USAGE) if site.arguments else None
+        bounds = None if site.name in ("count", "persons") else self.policy.bounds.get(stored or "")
+        return Ordinary(site.name, of, 1 - q if q and site.is_descending else q, bounds)
 
     def _checked_columns(
-        self, rows: Select, keys: list[Expression], calls: list[tuple[Call, int]]
+        self, rows: Select, keys: list[Expression], calls: list[tuple[Output, int]]
     ) -> dict[str, Column]:
         engine = self.sources.engine
         columns = {column.name: column for column in engine.columns(rows)}
         for call, place in calls:
-            if not (call.function.counts or columns[f"v{place}"].numeric):
+            if not (call.counts or columns[f"v{place}"].numeric):
                 kind = "an enum" if columns[f"v{place}"].enum else columns[f"v{place}"].type.partition("(")[0]
-                raise not_numeric(call.function.name, kind, engine.dialect)
+                raise not_numeric(call.name, kind, engine.dialect)
         for name, what in [*((f"k{p}", excerpt(key)) for p, key in enumerate(keys)), ("u", self.policy.unit)]:
             if what and not columns[name].numeric and engine.is_collated(rows, name):
                 raise UnsupportedQueryError(
@@ -120,16 +144,13 @@ def _group_keys(select: Select, names: Names) -> Iterator[Expression]:
         yield names.resolved(key)
 
 
-def _call(site: Site, engine: Engine[Any]) -> Call:
-    def constant(node: Expression) -> object:
-        try:
-            return literal(node)
-        except LookupError:
-            query = build.select(None, Cast(engine.guard(node), "VARCHAR"))
-            engine.columns(query)
-            return from_text(engine.fetch(query)[0][0].as_py())
-
-    return Call.of(site.name, **{name: constant(node) for name, node in site.arguments.items()})
+def _constant(node: Expression, engine: Engine[Any]) -> object:
+    try:
+        return literal(node)
+    except LookupError:
+        query = build.select(None, Cast(engine.guard(node), "VARCHAR"))
+        engine.columns(query)
+        return from_text(engine.fetch(query)[0][0].as_py())
 
 
 def _for_arrow(item: Item, column: Column) -> Item:

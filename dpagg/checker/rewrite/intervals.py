@@ -1,10 +1,11 @@
-"""A protected query's confidence=: each result that is directly a dp_ call is followed by its interval's ends."""
+"""A protected query's confidence=: each result that is directly an aggregate is followed by its interval's ends."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from typing import Any
 
 from dpagg.checker.resolve.calls import is_dp_call
+from dpagg.checker.resolve.ordinary import is_ordinary
 from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import fold, place_of
 from dpagg.checker.tree.nodes import Compound, Item, Name, Node, Query, Select
@@ -12,10 +13,12 @@ from dpagg.errors import ArgumentError
 from dpagg.query.results import SUFFIXES
 
 
-def direct_places(query: Query) -> list[int]:
+def direct_places(query: Query, aggregations: Container[Select]) -> list[int]:
     """In a union, a column counts if it is such a call in every branch."""
-    columns = zip(*(select.items for select in _branches(query)), strict=False)
-    places = [place for place, column in enumerate(columns) if all(_is_plain_call(item.expression) for item in column)]
+    rows = [
+        [select in aggregations and _is_plain_call(i.expression) for i in select.items] for select in _branches(query)
+    ]
+    places = [place for place, column in enumerate(zip(*rows, strict=False)) if all(column)]
     if not places:
         raise ArgumentError(
             "confidence adds intervals to the result's columns that are directly dp_ calls, and it has none. "
@@ -49,7 +52,7 @@ def with_ends(query: Query, places: Sequence[int]) -> Query:
 
 
 def _is_plain_call(node: Node) -> bool:
-    return is_dp_call(node) and "confidence" not in map(fold, node.labels)
+    return is_ordinary(node) or (is_dp_call(node) and "confidence" not in map(fold, node.labels))
 
 
 def _branches(query: Query) -> list[Select]:

@@ -8,11 +8,9 @@ from dpagg.checker.rules.protected import raw
 from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import VALUE_KEYWORDS, bare_name, fold
 from dpagg.checker.tree.nodes import (
-    Call,
     Cast,
     Expression,
     Item,
-    Kind,
     Name,
     Native,
     Node,
@@ -52,8 +50,6 @@ def read_release(select: Select, block: Block, table: str, dialect: str) -> Sele
             if (name := bare_name(node)) not in aliases and (name not in VALUE_KEYWORDS or names.is_input(name)):
                 raise raw(f"The column {excerpt(node)}")
             return aliases.get(name, node)
-        if isinstance(node, Call) and node.kind is Kind.AGGREGATE and not node.over:
-            raise raw(f"The aggregate {excerpt(node)}")
         if isinstance(node, Native) and not node.is_row:
             raise raw(excerpt(node))
         # In ORDER BY and DISTINCT ON, a result's name hides a column's: by itself in DuckDB, and anywhere in Spark.

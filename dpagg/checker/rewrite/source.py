@@ -9,6 +9,7 @@ from dpagg.checker.resolve.tables import Known, Tables
 from dpagg.checker.rewrite.constants import check_constants
 from dpagg.checker.rewrite.guard import Scope
 from dpagg.checker.rewrite.joins import MustBeEmpty, guard_join
+from dpagg.checker.rewrite.origins import Origin, Origins, aliased, selected
 from dpagg.checker.rewrite.widen import Widening
 from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import fold
@@ -22,6 +23,7 @@ class Rows:
 
     source: Source
     unit: str | None
+    origins: Origins
 
 
 def scan(known: Known, unit: str | None = None, unit_as: str = "") -> Select:
@@ -49,20 +51,23 @@ class Sources:
         if isinstance(source, Table):
             is_private = self._tables.is_private(source)
             query = scan(self._tables.known(source), self._tables.unit if is_private else None, self._first_name)
-            return Rows(Derived(query, alias_of(source)), self._first_name if is_private else None)
+            stored = (Origin("", c.name, c.name if is_private else None) for c in self._tables.known(source).columns)
+            alias = alias_of(source)
+            return Rows(Derived(query, alias), self._first_name if is_private else None, aliased(tuple(stored), alias))
         if isinstance(source, Join):
             left, right = self.rows(source.left), self.rows(source.right)
             join = replace(source, left=left.source, right=right.source)
             join, repeats = guard_join(join, right.unit is not None, self.engine, self.widening)
             self.must_be_empty.append(repeats)
-            return Rows(join, left.unit or right.unit)
+            return Rows(join, left.unit or right.unit, left.origins + right.origins)
         assert isinstance(source, Derived)
         assert isinstance(source.query, Select)
-        query, unit = self._step(source.query)
-        return Rows(Derived(query, source.alias), unit)
+        below = self.rows(source.query.source)
+        query, unit = self._step(source.query, below)
+        origins = aliased(selected(source.query.items, below.origins), source.alias)
+        return Rows(Derived(query, source.alias), unit, origins)
 
-    def _step(self, select: Select) -> tuple[Select, str | None]:
-        below = self.rows(select.source)
+    def _step(self, select: Select, below: Rows) -> tuple[Select, str | None]:
         scope = Scope(select.items, below.source, self.engine, self.widening)
         check_constants((*select.items, select.where), scope.type_of, self.engine)
         items = [self._item(item, scope, below.unit is not None) for item in select.items]

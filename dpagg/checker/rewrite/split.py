@@ -32,7 +32,7 @@ def split(
     accepted: Accepted, engine: Engine[Any], policy: Policy, confidence: float | None, widening: Widening
 ) -> Split:
     query, sources = accepted.resolved.query, Sources(engine, accepted.tables, widening)
-    places = intervals.direct_places(query) if confidence else []
+    places = intervals.direct_places(query, accepted.aggregations) if confidence else []
     cutter = _Cutter(accepted, Planner(sources, accepted.tables.catalog, policy, confidence))
     query = cutter.query(query, places)
     query = outer.guarded(intervals.with_ends(query, places) if places else query, engine)
@@ -49,7 +49,7 @@ class _Cutter:
     def query(self, query: Query, direct: Sequence[int] = ()) -> Query:
         """It keeps only the CTEs that are still read."""
         if isinstance(query, Select) and (aggregation := self._accepted.aggregations.get(query)):
-            block = self._planner.block(query, aggregation, [query.items[place].expression for place in direct])
+            block = self._planner.block(aggregation, [query.items[place].expression for place in direct])
             query = read_release(query, block, self._release_name(block), self._planner.sources.engine.dialect)
         ctes, branches = query.ctes, query.branches if isinstance(query, Compound) else ()
         query = replace(query, ctes=()).map(lambda n: self.query(n, direct) if n in branches else self._visit(n))
@@ -69,7 +69,7 @@ class _Cutter:
 
     def _release_name(self, block: Block) -> str:
         """An aggregation that is written twice is one release."""
-        twins = (name for name, each in self.blocks.items() if (each.rows, each.plan) == (block.rows, block.plan))
+        twins = (name for name, each in self.blocks.items() if (each.rows, each.request) == (block.rows, block.request))
         name = next(twins, f"__dpagg_release_{len(self.blocks)}")
         self.blocks.setdefault(name, block)
         return name

@@ -1,5 +1,6 @@
 """The rule for the SELECT that holds dp_ calls: each row lands in one group, and each call's arguments are public."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 from dpagg.checker.resolve.calls import Site, from_text, is_dp_call
@@ -28,7 +29,7 @@ def after_aggregation(select: Select) -> list[Node]:
     return [*select.items, *filter(None, clauses)]
 
 
-def check_grouping(select: Select, sites: list[Site]) -> None:
+def check_grouping(select: Select, sites: Sequence[Site]) -> None:
     """Check the SELECT apart from its FROM."""
     if select.sample:
         raise refusal("a sample", "Choose rows with WHERE.")
@@ -73,7 +74,7 @@ def _check_constant(site: Site, name: str, argument: Expression, select: Select)
         if all(bare_name(node) in CLOCKS and _is_the_clock(node, select) for node in named):
             return
     raise UnsupportedQueryError(
-        f"The argument {name} of dp_{site.name} must be a constant, but {excerpt(argument)} depends on data "
+        f"The argument {name} of {site.node.name} must be a constant, but {excerpt(argument)} depends on data "
         "or can change. Write a value that you know without looking at the table, or pass a parameter."
     )
 

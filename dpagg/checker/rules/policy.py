@@ -26,11 +26,12 @@ def checked_tables(engine: Engine[Any], policy: Policy) -> Tables:
     read, named = trace(Derived(resolved.query), resolved), named_accounts(policy.table)
     is_the_file = named.always[0] in read.always
     accounts = (Accounts(named.always) if is_the_file else named) | read
-    unit = _unit(policy, private)
+    unit = None if policy.unit is None else _column("The unit", policy.unit, policy.table, private)
+    bounds = {_column("The bounded column", name, policy.table, private): pair for name, pair in policy.bounds.items()}
     public = {name: _known(name, engine, catalog) for name in policy.public_tables}
     for name, (_, each) in public.items():
         _check_public(name, each, _sources(resolved) | set(accounts.always))
-    return Tables(catalog, private, [known for known, _ in public.values()], accounts, unit)
+    return Tables(catalog, private, [known for known, _ in public.values()], accounts, unit, bounds)
 
 
 def _known(name: str, engine: Engine[Any], catalog: Catalog) -> tuple[Known, Resolved]:
@@ -59,12 +60,10 @@ def _look_up(name: str, catalog: Catalog) -> Table:
     )
 
 
-def _unit(policy: Policy, private: Known) -> str | None:
-    if policy.unit is None:
-        return None
-    matches = [column.name for column in private.columns if fold(column.name) == fold(policy.unit)]
+def _column(role: str, name: str, table: str, private: Known) -> str:
+    matches = [column.name for column in private.columns if fold(column.name) == fold(name)]
     if len(matches) != 1:
-        raise ArgumentError(f"The unit {policy.unit} must be one of {policy.table}'s columns. {NO_SUCH_COLUMN}")
+        raise ArgumentError(f"{role} {name} must be one of {table}'s columns. {NO_SUCH_COLUMN}")
     return matches[0]
 
 

@@ -1,22 +1,26 @@
 """The rules for a protected query: the private table is read only row by row, and only by dp_ calls."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 
-from dpagg.checker.resolve.calls import Site
+from dpagg.checker.resolve.calls import Site, sites_of
+from dpagg.checker.resolve.ordinary import is_ordinary, ordinary_sites
 from dpagg.checker.resolve.resolver import Defined, Resolved
 from dpagg.checker.resolve.tables import Tables, is_stored
 from dpagg.checker.rules.enums import check_enum_order
 from dpagg.checker.rules.grouping import after_aggregation, check_grouping
 from dpagg.checker.rules.rowwise import check_expression, check_step, refusal, step_below
 from dpagg.checker.tree import build
-from dpagg.checker.tree.inspect import fold, joined
+from dpagg.checker.tree.inspect import fold, joined, own_nodes
 from dpagg.checker.tree.nodes import (
     Alias,
     Call,
+    Compound,
     Cte,
     Derived,
     Foreign,
+    Group,
     Item,
     Join,
     Kind,
@@ -35,9 +39,9 @@ from dpagg.errors import UnsupportedQueryError
 
 @dataclass(frozen=True)
 class Aggregation:
-    """`source` is the SELECT's FROM with its CTEs written out. It holds only tables, row-wise steps and lookups."""
+    """In `select`, the FROM has its CTEs written out. It holds only tables, row-wise steps and lookups."""
 
-    source: Source
+    select: Select
     sites: list[Site]
 
 
@@ -50,8 +54,8 @@ class Accepted:
 
 def raw(what: str) -> UnsupportedQueryError:
     return UnsupportedQueryError(
-        f"{what} would come out without noise. A protected query may return only its group keys and dp_ values: "
-        "use dp_mean, dp_trimmed_mean, dp_sum, dp_median, dp_quantile, dp_stddev or dp_count(1, eps)."
+        f"{what} would come out without noise. A protected query may return only its group keys and its "
+        "aggregates: dp_ calls, or with eps ordinary ones such as count(*) and avg(x)."
     )
 
 
@@ -97,21 +101,55 @@ def accept(resolved: Resolved, tables: Tables, table_name: str) -> Accepted:
     for table in filter(is_stored, resolved.query.find(Table)):
         tables.known(table)
     check_enum_order(resolved, tables)
-    aggregations = {}
-    for select, sites in resolved.aggregations().items():
-        check_grouping(select, sites)
-        source = _rows(select.source, resolved, tables)
-        if not reads_private(source, tables):
-            raise UnsupportedQueryError(
-                f"Each dp_ call must read {table_name}. Use avg() or count() on a public table."
-            )
-        aggregations[select] = Aggregation(source, sites)
-    accepted = Accepted(resolved, tables, aggregations)
-    for node in _above_calls(accepted):
-        _check_above(node, tables)
+    aggregations: dict[Select, Aggregation] = {}
+    is_aggregation = _finder(resolved, tables)
+    stack: list[Node] = [resolved.query]
+    seen = set()
+    while stack:  # over all that runs after the release
+        _check_above(node := stack.pop(), tables)
+        if isinstance(node, Select) and is_aggregation(node):
+            aggregations[node] = _aggregation(node, resolved, tables, table_name)
+            stack += after_aggregation(node)
+        elif isinstance(node, Table) and isinstance(node.found, Defined) and node.found not in seen:
+            seen.add(node.found)
+            stack.append(resolved.ctes[node.found.name].query)
+        else:
+            stack += [child for child in node.children if not isinstance(child, Cte)]
     if not aggregations:
-        raise UnsupportedQueryError(f"A protected query needs a dp_ call on {table_name}.")
-    return accepted
+        raise UnsupportedQueryError(f"A protected query needs a dp_ call, or with eps an aggregate, on {table_name}.")
+    return Accepted(resolved, tables, aggregations)
+
+
+def _finder(resolved: Resolved, tables: Tables) -> Callable[[Select], bool]:
+    """Tells the SELECTs that hold a dp_ call, or that group or aggregate private rows."""
+    with_calls = resolved.aggregations()
+
+    @cache
+    def is_aggregation(select: Select) -> bool:
+        aggregates = (is_ordinary(node) for part in after_aggregation(select) for node in own_nodes(part))
+        is_grouped = bool(select.group) or select.distinct == () or any(aggregates)
+        return select in with_calls or (is_grouped and has_private_rows(select.source))
+
+    @cache
+    def has_private_rows(node: Node | None) -> bool:
+        if isinstance(node, Select):
+            return not is_aggregation(node) and has_private_rows(node.source)
+        if isinstance(node, Table):
+            return tables.is_private(node) or has_private_rows(resolved.body(node))
+        return isinstance(node, Source | Compound) and any(map(has_private_rows, node.children))
+
+    return is_aggregation
+
+
+def _aggregation(select: Select, resolved: Resolved, tables: Tables, table_name: str) -> Aggregation:
+    sites = [*sites_of(select), *ordinary_sites(after_aggregation(select))]
+    if not (sites or select.group):  # SELECT DISTINCT
+        select = replace(select, group=Group(is_all=True))
+    check_grouping(select, sites)
+    source = _rows(select.source, resolved, tables)
+    if not reads_private(source, tables):
+        raise UnsupportedQueryError(f"Each dp_ call must read {table_name}. Use avg() or count() on a public table.")
+    return Aggregation(replace(select, source=source), sites)
 
 
 def reads_private(source: Node, tables: Tables) -> bool:
@@ -155,24 +193,9 @@ def _lookups(join: Join, resolved: Resolved, tables: Tables) -> Source:
     return checked(join, len(items) - 1)
 
 
-def _above_calls(accepted: Accepted) -> Iterator[Node]:
-    """All that runs after the release."""
-    stack: list[Node] = [accepted.resolved.query]
-    seen = set()
-    while stack:
-        yield (node := stack.pop())
-        if isinstance(node, Select) and node in accepted.aggregations:
-            stack += after_aggregation(node)
-        elif isinstance(node, Table) and isinstance(node.found, Defined) and node.found not in seen:
-            seen.add(node.found)
-            stack.append(accepted.resolved.ctes[node.found.name].query)
-        else:
-            stack += [child for child in node.children if not isinstance(child, Cte)]
-
-
 def _check_above(node: Node, tables: Tables) -> None:
     if isinstance(node, Table) and tables.is_private(node):
-        raise raw(f"What is read from {excerpt(node)} outside a dp_ call")
+        raise raw(f"What is read from {excerpt(node)} outside an aggregate")
     if isinstance(node, Select) and node.sample:
         raise UnsupportedQueryError("A protected query cannot use a sample. Apply it to the result.")
     if isinstance(node, Call) and node.kind is Kind.OPAQUE:

@@ -4,7 +4,7 @@ An engine with no writer of its own fills in how it quotes, and runs the text.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 
 from dpagg.checker.tree import nodes as n
@@ -35,6 +35,9 @@ class Text:
 
     def keys(self, group: n.Group) -> str:
         return self.listed(group.keys) or "()"
+
+    def ordered(self, arguments: str, order: Sequence[n.Sort]) -> str:
+        return f"({arguments}{self._clause(' ORDER BY', order)})"
 
     def operand(self, node: n.Node, least: int) -> str:
         """In parentheses, unless it binds at least so tightly."""
@@ -131,8 +134,8 @@ class Text:
             return f"[{self.listed(node.arguments)}]"
         given = zip_longest(node.labels, node.arguments, fillvalue="")
         inside = ", ".join([self.label(str(label)) + self(each) for label, each in given if isinstance(each, n.Node)])
-        inside = "DISTINCT " * node.distinct + inside + self._clause(" ORDER BY", node.order)
-        text = f"{self.path((*node.schema, node.name))}({inside})"
+        inside = "DISTINCT " * node.distinct + ("*" if node.name == "count_star" else inside)
+        text = self.path((*node.schema, node.name.removesuffix("_star"))) + self.ordered(inside, node.order)
         text += (f" FILTER (WHERE {self(node.filter)})" if node.filter else "") + f" {node.suffix}".rstrip()
         return text + self._clause("", [node.over])
 

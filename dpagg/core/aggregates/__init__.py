@@ -11,6 +11,7 @@ from dpagg.core.aggregates.trimmed_mean import TRIMMED_MEAN
 from dpagg.core.aggregates.variance import STDDEV, VAR
 from dpagg.core.arguments import checked_confidence, real
 from dpagg.core.cost import figure
+from dpagg.core.grid import Bounds
 
 FUNCTIONS = {function.name: function for function in (TRIMMED_MEAN, MEAN, SUM, COUNT, MEDIAN, QUANTILE, VAR, STDDEV)}
 
@@ -44,6 +45,19 @@ class Call:
     @property
     def confidence(self) -> float | None:
         return checked_confidence(dict(self.given).get("confidence"))
+
+    @property
+    def counts(self) -> bool:
+        return self.function.counts
+
+    @property
+    def name(self) -> str:
+        return f"dp_{self.function.name}"
+
+    @property
+    def bounds(self) -> Bounds:
+        given = dict(self.given)
+        return (real("a", given["a"]), real("b", given["b"])) if "a" in given else None
 
     def flat(self, confidence: float) -> "Call":
         return replace(Call.of(self.function.name, **dict(self.given), confidence=confidence), is_flat=True)

@@ -1,6 +1,7 @@
 """The count."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 from dpagg.core import arguments
 from dpagg.core.aggregates.base import Aggregate, Function
@@ -20,13 +21,16 @@ class Count(Aggregate):
 
     eps: float
 
+    @staticmethod
+    def of(eps: Fraction, parts: int = 1) -> "Count":
+        return Count(Cost.of_epsilon(eps), TailsScheme(Grid.of(0, 1), 0), rounded_down(eps / parts))
+
     def _measure(self, summary: Tails, source: Source, focus: Ints | None) -> NoisyCount:
         return NoisyCount(summary.count + discrete_laplace(self.eps, len(summary), source), self.eps)
 
 
 def build(parts: int, eps: object) -> Count:
-    epsilon = arguments.epsilon(eps)
-    return Count(Cost.of_epsilon(epsilon), TailsScheme(Grid.of(0, 1), 0), rounded_down(epsilon / parts))
+    return Count.of(arguments.epsilon(eps), parts)
 
 
 COUNT = Function("count", build, counts=True)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,7 @@ from dpagg.core.grid import Ints
 from dpagg.core.measurements import NoisyLadder, Statistic
 from dpagg.core.noise.base import rounded_down
 from dpagg.core.noise.discrete import discrete_laplace, laplace_peaks
+from dpagg.core.summaries.base import Summary
 from dpagg.core.summaries.histogram import Histogram
 from dpagg.core.summaries.ladder import UNIT, Ladder
 from dpagg.core.summaries.squares import Squares
@@ -30,8 +32,11 @@ class OnLadder(Aggregate):
     statistic: Statistic
 
     @staticmethod
-    def of(statistic: Statistic, eps: Fraction, scheme: Ladder | Squares, parts: int) -> "OnLadder":
+    def of(statistic: Statistic, eps: Fraction, scheme: Ladder | Squares, parts: int = 1) -> "OnLadder":
         return OnLadder(Cost.of_epsilon(eps), scheme, rounded_down(eps / parts), statistic)
+
+    def weigh(self, summary: Summary, source: Source, focus: Ints | None = None) -> NoisyLadder:
+        return cast(NoisyLadder, self.measure(summary, source, focus))
 
     def _measure(self, summary: Histogram, source: Source, focus: Ints | None) -> NoisyLadder:
         """Outside `focus`, only noisy weights of at least PEAK are released, which is post-processing.

@@ -10,7 +10,7 @@ from dpagg.core import arguments
 from dpagg.core.aggregates.base import Aggregate, Function
 from dpagg.core.cost import Cost
 from dpagg.core.exact.sampling import Source
-from dpagg.core.grid import Floats, Ints
+from dpagg.core.grid import Bounds, Floats, Ints
 from dpagg.core.measurements import NoisyQuantile
 from dpagg.core.noise.base import rounded_down
 from dpagg.core.noise.choice import choose
@@ -24,7 +24,7 @@ PARTS = 1024  # of a rank
 SHARES = {False: ("0.25", "0.75", "0"), True: ("0.15", "0.45", "0.2")}
 # How many bins from the value an end of its interval may be. With so few choices, the ends can lie close.
 DISTANCES = np.unique(np.append(0, np.ceil(2 ** (np.arange(58) / 3)))).astype(np.int64)
-_BEYOND = 2**41  # more rows than any group has
+_BEYOND = 2**50  # more weight than any group has
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,11 @@ class Quantile(Aggregate):
     q: Fraction
     eps: tuple[float, ...]
     confidence: float | None
+
+    @staticmethod
+    def of(q: Fraction, eps: Fraction, bounds: Bounds, confidence: float | None, parts: int = 1) -> "Quantile":
+        each = tuple(rounded_down(Fraction(part) * eps / parts) for part in SHARES[bool(confidence)])
+        return Quantile(Cost.of_epsilon(eps), Ranks(bounds), q, each, confidence)
 
     def _measure(self, summary: Histogram, source: Source, focus: Ints | None) -> NoisyQuantile:
         (count_eps, value_eps, end_eps), ranks = self.eps, self.scheme
@@ -121,8 +126,7 @@ def build(parts: int, q: object, eps: object, a: object = None, b: object = None
     share, epsilon = arguments.exact("q", q), arguments.epsilon(eps)
     if not 0 < share < 1:
         raise ArgumentError(f"q must be strictly between 0 and 1, such as 0.9, not {q}. It comes before eps.")
-    each = tuple(rounded_down(Fraction(part) * epsilon / parts) for part in SHARES[bool(confidence)])
-    return Quantile(Cost.of_epsilon(epsilon), Ranks(arguments.optional_bounds(a, b)), share, each, confidence or None)
+    return Quantile.of(share, epsilon, arguments.optional_bounds(a, b), confidence or None, parts)
 
 
 def build_median(parts: int, eps: object, a: object = None, b: object = None, confidence: float = 0) -> Quantile:

@@ -38,6 +38,13 @@ class Histogram:
         starts = self.starts[begin : end + 1]
         return Histogram(starts - starts[0], self.bins[starts[0] : starts[-1]], self.weights[starts[0] : starts[-1]])
 
+    def merged(self) -> "Histogram":
+        """All its groups as one."""
+        totals = np.zeros(self.bins.max(initial=0) + 1, np.int64)
+        np.add.at(totals, self.bins, self.weights)
+        bins = np.flatnonzero(totals)
+        return Histogram(np.array([0, len(bins)]), bins, totals[bins])
+
     def pack(self) -> tuple[Ints, Ints]:
         return np.column_stack((self.bins, self.weights)).ravel(), 2 * np.diff(self.starts)
 

@@ -4,7 +4,7 @@ The shares are in proportion to nearness, so the weights add up to the count, an
 Rungs are a factor of two apart, so a float's exponent is the rung below it, and its mantissa the upper share.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from dpagg.core.grid import Floats, Ints
 from dpagg.core.measurements import Rungs
 from dpagg.core.summaries.base import CHUNK
 from dpagg.core.summaries.histogram import Counter, Histogram, HistogramScheme
-from dpagg.core.summaries.scale import MANTISSA, Scale
+from dpagg.core.summaries.scale import HALVINGS, MANTISSA, Scale
 
 UNIT = 2**MANTISSA
 _SLOTS, _NEGATIVE, _NAN = 512, 256, 255  # a slot is a float32's sign and exponent
@@ -50,6 +50,17 @@ class Ladder(HistogramScheme):
         return LadderBuilder(self)
 
 
+@dataclass(frozen=True)
+class CountLadder(Ladder):
+    """For a number of rows. Its rungs are 0, 1, 2, 4 and so on, and the last is no hint of where the values lie."""
+
+    bounds: tuple[float, float] | None = (0.0, 2.0**HALVINGS)
+
+    @cached_property
+    def rungs(self) -> Rungs:
+        return replace(Ladder(self.bounds).rungs, bounds=None, counts=True)
+
+
 def is_number(slots: Ints) -> NDArray[np.bool_]:
     return np.asarray((slots & _NAN) != _NAN)
 
@@ -73,6 +84,14 @@ class LadderBuilder:
             self._tallies.count(None if groups is None else groups[begin : begin + CHUNK], slots, words, size)
             self._tallied += len(words)
 
+    def add_shares(self, groups: Ints, values: Floats, weights: Ints, size: int) -> None:
+        """Each value has its own weight, of at most UNIT, to share between its two rungs."""
+        for begin in range(0, len(values), CHUNK):
+            part = slice(begin, begin + CHUNK)
+            bits = self._ladder.scale.bits(values[part]).astype(np.int64)
+            outer = (bits & UNIT - 1) * weights[part] >> MANTISSA
+            self._add_slots(groups[part], bits >> MANTISSA, weights[part], outer, size)
+
     def merge(self, groups: Ints, summary: Histogram, size: int) -> None:
         self._weights.merge(groups, summary, size)
 
@@ -83,15 +102,15 @@ class LadderBuilder:
     def _add_each(self, groups: Ints, values: Floats, size: int) -> None:
         for begin in range(0, len(values), CHUNK):
             bits = self._ladder.scale.bits(values[begin : begin + CHUNK]).astype(np.int64)
-            self._add_slots(groups[begin : begin + CHUNK], bits >> MANTISSA, 1, bits & UNIT - 1, size)
+            self._add_slots(groups[begin : begin + CHUNK], bits >> MANTISSA, UNIT, bits & UNIT - 1, size)
 
     def _spread(self, size: int) -> None:
         tallies = self._tallies.summary(size)
         self._tallies, self._tallied = Counter(_SLOTS), 0
         counts, shares = np.divmod(tallies.weights, _TALLY + (tallies.bins << MANTISSA))
-        self._add_slots(tallies.groups, tallies.bins, counts, shares, size)
+        self._add_slots(tallies.groups, tallies.bins, counts * UNIT, shares, size)
 
-    def _add_slots(self, groups: Ints, slots: Ints, counts: Ints | int, shares: Ints, size: int) -> None:
+    def _add_slots(self, groups: Ints, slots: Ints, whole: Ints | int, outer: Ints, size: int) -> None:
         real = is_number(slots)
-        for rungs, weights in zip(self._ladder.rungs_of_slots, (counts * UNIT - shares, shares), strict=True):
+        for rungs, weights in zip(self._ladder.rungs_of_slots, (whole - outer, outer), strict=True):
             self._weights.count(groups, rungs.take(slots), weights * real, size)

@@ -63,6 +63,11 @@ class RanksBuilder(Counter):
             part = slice(begin, begin + CHUNK)
             self.count(None if groups is None else groups[part], *self._ranks.bins_of(values[part]), size)
 
+    def add_shares(self, groups: Ints, values: Floats, weights: Ints, size: int) -> None:
+        """Each value counts as that many rows."""
+        bins, is_real = self._ranks.bins_of(values)
+        self.count(groups, bins, weights * is_real, size)
+
 
 def _rounded(sizes: np.ndarray) -> np.ndarray:
     return np.asarray((sizes + (1 << DROPPED - 1)) >> DROPPED)
