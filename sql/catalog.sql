@@ -14,6 +14,7 @@ SELECT to_json({
         'regex_match_operator_semantics': current_setting('regex_match_operator_semantics')::VARCHAR,
         'preserve_identifier_case': current_setting('preserve_identifier_case')::VARCHAR
     },
+    'triggered': (SELECT list(table_name) FROM duckdb_triggers()),
     'files': (SELECT list(path) FROM duckdb_databases()),
     'entries': coalesce(list([database_name, schema_name, _entry, sql]), []),
     'path': coalesce(list(DISTINCT [database_name, schema_name])

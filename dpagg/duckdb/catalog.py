@@ -47,8 +47,9 @@ class DuckDBCatalog:
                 f"dpagg reads DuckDB's own SQL, and the setting {found['dialect']} changes it. RESET that setting."
             )
         self.database_files: list[str | None] = found["files"]
+        self.triggered: list[str] = found["triggered"] or []
         self.parsing = frozenset(found["parsing"].items()) - parser.defaults()
-        self._ask, self._cursor, self._functions = ask, cursor, Functions(ask, cursor)
+        self._ask, self._cursor, self._functions = ask, cursor, Functions(ask, cursor, self._home[0])
 
     def function(self, call: Call, context: Hashable) -> Call:
         return self._functions.resolved(call, elsewhere=self._is_elsewhere(context))

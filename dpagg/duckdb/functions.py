@@ -9,9 +9,10 @@ from typing import Any
 
 import duckdb
 
+from dpagg.checker.rules.rowwise import POSITIONAL
 from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import VALUE_KEYWORDS, fold, with_variables
-from dpagg.checker.tree.nodes import Call, Expression, Kind, Lambda, Name, Native, Node, Query, Star
+from dpagg.checker.tree.nodes import Call, Expression, Kind, Lambda, Name, Native, Node, Query, Star, Variable
 from dpagg.duckdb import reader
 from dpagg.duckdb.language import read_expression
 from dpagg.errors import UnsupportedQueryError
@@ -73,8 +74,8 @@ class _Macro:
 class Functions:
     """Listing a connection's functions takes 20 ms, so that is done only once the binder reports a macro."""
 
-    def __init__(self, ask: Ask, cursor: Callable[[], duckdb.DuckDBPyConnection]) -> None:
-        self._ask, self._cursor = cache(ask), cursor
+    def __init__(self, ask: Ask, cursor: Callable[[], duckdb.DuckDBPyConnection], home: str = "") -> None:
+        self._ask, self._cursor, self._home = cache(ask), cursor, home
         self._seen: dict[str, Kind] = {}
         self._repeating: set[str] = set()
         self._unclear: set[str] = set()
@@ -123,7 +124,9 @@ class Functions:
             return call
         places = [macro.place for macro in self._macros.get(call.name, [])]
         places += [("system", "main")] * (call.name in builtins().kinds)
-        if any(tuple(map(fold, call.schema)) in (place, place[:1], place[1:]) for place in places):
+        spellings = [*places, *((database,) for database, schema in places if schema == "main")]
+        spellings += [(schema,) for database, schema in places if database in (self._home, "system")]
+        if tuple(map(fold, call.schema)) in spellings:
             return call
         labels = ("", *call.labels) if call.labels else ()
         return replace(call, schema=(), arguments=(Name(call.schema), *call.arguments), labels=labels)
@@ -208,6 +211,8 @@ class Functions:
 
 
 def _names_columns(node: Node) -> bool:
+    if isinstance(node, Variable):  # as t.rowid does, where the query has a table t
+        return any(fold(part) in POSITIONAL for part in node.parts[1:])
     return isinstance(node, Star) or (isinstance(node, Native) and not node.is_row)
 
 

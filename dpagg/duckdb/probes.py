@@ -22,8 +22,9 @@ def binds(answer: str) -> bool:
 def is_collated(con: duckdb.DuckDBPyConnection, query: str, name: str) -> bool:
     """DuckDB does not say, but it will not compare texts under two different collations."""
     relation = con.sql(query)
-    if "VARCHAR" not in str(relation.types[relation.columns.index(name)]):
-        return False
+    kind = str(relation.types[relation.columns.index(name)])
+    if kind != "VARCHAR":
+        return "VARCHAR" in kind  # inside a list or a struct, the trial below would miss it
     try:
         con.sql(f"SELECT {name} = '' COLLATE nocase, {name} = '' COLLATE noaccent FROM ({query})")
     except duckdb.BinderException:

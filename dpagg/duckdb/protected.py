@@ -128,15 +128,16 @@ class DuckDBEngine:
 
 def _without_any(node: Any) -> Any:
     """try() takes ANY for a subquery."""
-    node = node.map(_without_any)
     if not (isinstance(node, Operator) and node.symbol.endswith(" ANY")):
-        return node
-    value, listed = node.operands
+        return node.map(_without_any)
+    if node.symbol != "= ANY" and any(each.symbol.endswith(" ANY") for each in node.operands[0].find(Operator)):
+        raise UnsupportedQueryError("A protected query cannot compare one ANY or ALL with another. Use a subquery.")
+    value, listed = node.map(_without_any).operands
     if not (is_call(listed, "list_value", "array") and listed.children):
         raise UnsupportedQueryError("A protected query cannot use ANY or ALL on a column. Use list_contains.")
     elements: Any = listed.children
     tests = [build.operator(node.symbol.removesuffix(" ANY"), value, each) for each in elements]
-    return build.operator("IN", value, *elements) if node.symbol == "= ANY" else build.operator("OR", *tests, tests[0])
+    return build.operator("IN", value, *elements) if node.symbol == "= ANY" else build.connected("OR", tests)
 
 
 def _column(name: str, kind: Any) -> Column:

@@ -12,7 +12,7 @@ from typing import Any
 from dpagg.checker.engine import TypeOf
 from dpagg.checker.rewrite.lambdas import StandIns, closed, within
 from dpagg.checker.tree.inspect import is_call, is_constant, text_of
-from dpagg.checker.tree.nodes import Call, Cast, Expression, Node
+from dpagg.checker.tree.nodes import Call, Cast, Expression, Name, Node, Variable
 from dpagg.checker.tree.text import excerpt
 from dpagg.duckdb.language import write_expression
 from dpagg.errors import UnsupportedQueryError
@@ -34,12 +34,16 @@ Complaint = Callable[[str], str | None]  # the error that a constant expression 
 
 
 def check_cannot_raise(expression: Expression, type_of: TypeOf, bodies: Bodies, complaint: Complaint) -> None:
-    seen: set[Node] = set()
+    seen: set[object] = set()
 
     def check(node: Node, stand_ins: StandIns) -> None:
-        if not stand_ins and node in seen:
+        if (visit := (node, *stand_ins.items())) in seen:
             return
-        seen.update([] if stand_ins else [node])
+        seen.add(visit)
+        if isinstance(node, Variable) and node.parts[1:] and type_of(Name(node.parts)):
+            raise UnsupportedQueryError(
+                f"A macro's {excerpt(node)} could mean a table's column. Give the table an alias."
+            )
         for problem in _problems(node, lambda part: type_of(closed(part, stand_ins)), complaint):
             raise UnsupportedQueryError(
                 f"{excerpt(node)} can raise an error that DuckDB cannot turn into NULL. {problem}"

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import duckdb
 
-from dpagg.checker.tree.nodes import Query
+from dpagg.checker.tree.nodes import Query, Table
 from dpagg.duckdb.connections import Settings
 from dpagg.duckdb.language import read
 from dpagg.duckdb.parser import NotSelectError
@@ -20,11 +20,11 @@ from dpagg.errors import UnsupportedQueryError
 # These match a statement's outline, in which each word outside brackets is followed by a space.
 _NAME = r"[^ (.]+ (?:\. [^ ]+ )*"
 _NAMES, _BY = r"(?:\(names\) )?", r"(?:by (?:name|position) )?"
-_INSERT = rf"insert (?:or \w+ )?into {_NAME}(?:as [^ ]+ )?{_BY}{_NAMES}{_BY}"
-_WORD = r"(?:(?:\.|as) [^ ]+ |[^ ]+ )"  # a keyword after these is a name
+_INSERT = rf"insert (?:or \w+ )?into (?P<into>{_NAME})(?:as [^ ]+ )?{_BY}{_NAMES}{_BY}"
+_WORD = r"(?>(?:\.|as) [^ ]+ |[^ ]+ )"  # a keyword after these is a name
 _CONFLICT = rf"on conflict {_NAMES}(?:where (?P<target>{_WORD}+?))?do (?:nothing |update set (?P<update>{_WORD}+?))"
 _SHAPES = (
-    rf"create {_WORD}+?as (?P<query>.+?)(?:with (?:no )?data )?",
+    r"create (?>\. [^ ]+ |[^ ]+ )+?as (?P<query>.+?)(?:with (?:no )?data )?",
     rf"(?P<ctes>with .+?\) )?{_INSERT}(?P<query>{_WORD}+?)(?:{_CONFLICT})?(?:returning (?P<returning>.+))?",
     r"copy (?P<query>\(\S*\) )to .+",
     rf"copy (?P<table>{_NAME}){_NAMES}to .+",
@@ -34,10 +34,11 @@ _SHAPES = (
 
 @dataclass(frozen=True)
 class Parts:
-    """`beside` holds the statement's other expressions, each list of them as a SELECT."""
+    """`beside` holds the statement's other expressions, each list of them as a SELECT. An INSERT writes `into`."""
 
     query: Query
     beside: tuple[Query, ...] = ()
+    into: str | None = None
 
 
 def read_statement(text: str, settings: Settings = frozenset()) -> Parts:
@@ -53,7 +54,8 @@ def read_statement(text: str, settings: Settings = frozenset()) -> Parts:
             others = (
                 f"{parts.get('ctes', '')} SELECT {parts[n]}" for n in ("target", "update", "returning") if n in parts
             )
-            return Parts(read(query, settings), tuple(read(other, settings) for other in others))
+            into = next(read(f"FROM {parts['into']}").find(Table)).parts[-1] if "into" in parts else None
+            return Parts(read(query, settings), tuple(read(other, settings) for other in others), into)
     raise UnsupportedQueryError(
         f"dp_ calls work in SELECT, CREATE TABLE AS, INSERT and COPY, and not in {kind_of(text)}. "
         "Run the SELECT itself, with parameters if you need them."

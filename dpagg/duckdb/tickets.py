@@ -12,6 +12,7 @@ import numpy as np
 
 from dpagg.checker.resolve.calls import from_text
 from dpagg.checker.statement import Statement, check_statement
+from dpagg.checker.tree.inspect import fold
 from dpagg.checker.tree.limits import deep_stack
 from dpagg.core.aggregates import FUNCTIONS, Call
 from dpagg.core.grid import Floats
@@ -152,6 +153,11 @@ class Desk:
         warn_of_unused(self.ledger, catalog.database_files)
         with deep_stack():
             parts = read_statement(query, catalog.parsing)
+            if parts.into and fold(parts.into) in map(fold, catalog.triggered):
+                raise UnsupportedQueryError(
+                    f"{parts.into} has a trigger, which could run a dp_ call unchecked. Save the result with "
+                    "CREATE TABLE AS, and insert it in a second statement."
+                )
             return check_statement(parts.query, catalog, parts.beside)
 
     def _cursor(self) -> duckdb.DuckDBPyConnection:

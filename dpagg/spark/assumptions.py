@@ -90,7 +90,8 @@ def _sees_settings(parser: Parser) -> bool:
 
 def _reads_alike(parser: Parser) -> bool:
     text = r"""SELECT if(a < -1, 'it\'s \\', `b``c`) AS d, int(e) div 2, text[0].f, transform(g, v -> v + h), 1.50,
-        i LIKE j FROM k.l m LEFT JOIN n USING (o) WHERE NOT p IN (1, 2) OR q IS NULL GROUP BY r ORDER BY s DESC"""
+        i LIKE j, a | b & c || d + 1 = 2 IS NULL
+        FROM k.l m LEFT JOIN n USING (o) WHERE NOT p IN (1, 2) OR q IS NULL GROUP BY r ORDER BY s DESC"""
     written = write(read(text))
     return parser.reading(written, {}) == parser.reading(text, {}) is not None
 

@@ -1,6 +1,7 @@
 """From sqlglot's nodes to the checker's tree. A node or a field that is not named here is refused."""
 
 import re
+import secrets
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from dpagg.checker.tree import build
 from dpagg.checker.tree import nodes as n
 from dpagg.checker.tree.inspect import fold
 from dpagg.errors import UnsupportedQueryError
+from dpagg.spark.precedence import regrouped
 from dpagg.spark.syntax import parse, written
 
 _OPERATORS = {"EQ": "=", "NEQ": "<>", "LT": "<", "LTE": "<=", "GT": ">", "GTE": ">=", "Not": "NOT"}
@@ -36,7 +38,8 @@ _PASSIVE = (exp.Collate, exp.Alias, exp.Tuple)
 _INERT = (exp.Literal, exp.Var, exp.Identifier, exp.IntervalSpan, exp.JSONPathPart, exp.JSONPath, exp.Neg)
 _CLAUSES = {"laterals": "a lateral view (unnest)", "sample": "a sample", "pivots": "PIVOT or UNPIVOT"}
 _ENDS = ("this", "low", "high")
-_HOLE = "__dpagg_hole_"
+_WITH_UNIT = ("timestampadd", "dateadd", "date_add", "timestampdiff", "datediff", "date_diff", "timediff")
+_HOLE = f"__dpagg_hole_{secrets.token_hex(8)}_"
 _MODIFIERS = "with_ order limit offset"
 
 
@@ -44,7 +47,7 @@ def read(text: str) -> n.Query:
     tree = parse(text)
     if not isinstance(tree, exp.Query):
         raise not_a_select((tree.name if isinstance(tree, exp.Command) else tree.key).upper())
-    return _query(tree)
+    return _query(regrouped(tree))
 
 
 def _only(node: Any, fields: str) -> Any:
@@ -179,12 +182,17 @@ def _optional(node: Any) -> n.Expression | None:
 
 def _expression(node: Any) -> n.Expression:
     kind, args = type(node).__name__, node.args
-    if args.get("negate"):
-        return build.operator("NOT", _expression(type(node)(**{**args, "negate": False})))
     if isinstance(quantifier := args.get("expression"), exp.Any | exp.All) and kind in ("Like", "ILike"):
         patterns = quantifier.this.expressions or [quantifier.this.unnest()]
-        tests = [_syntax(_SYMBOLS[kind], node.this, pattern) for pattern in patterns]
-        return build.operator("OR" if isinstance(quantifier, exp.Any) else "AND", *tests, tests[0])
+        tests = [_expression(type(node)(**{**args, "expression": pattern})) for pattern in patterns]
+        return build.connected("OR" if isinstance(quantifier, exp.Any) else "AND", tests)
+    if args.get("negate"):
+        return build.operator("NOT", _expression(type(node)(**{**args, "negate": False})))
+    if kind == "Anonymous" and fold(node.name) in _WITH_UNIT and len(node.expressions) == 3:
+        if not isinstance(unit := node.expressions[0], exp.Column) or not unit.name.isalpha():
+            raise _unknown(node)
+        operands = tuple(map(_expression, node.expressions[1:]))
+        return n.Native((f"{fold(node.name)}({unit.name}, ", ", ", ")"), operands)
     if kind in _OPERATORS:
         return build.operator(_OPERATORS[kind], *map(_expression, _operands(node)))
     if kind in _SYMBOLS:
@@ -240,6 +248,8 @@ def _column(node: Any) -> n.Expression:
 
 def _star(node: Any) -> n.Star:
     columns = _only(node, "except_").get("except_") or []
+    if not all(isinstance(column, exp.Column) for column in columns):
+        raise _unknown(node)
     return n.Star(excluded=tuple(tuple(part.name for part in column.parts) for column in columns))
 
 

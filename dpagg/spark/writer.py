@@ -11,7 +11,7 @@ class _Writer(Text):
         return "`" + part.replace("`", "``") + "`"
 
     def string(self, value: str) -> str:
-        return "'" + value.replace("\\", "\\\\").replace("'", "\\'") + "'"
+        return "'" + value.replace("\\", "\\\\").replace("'", "\\'").replace("${", "$\\{") + "'"  # not a variable
 
     def type(self, spelling: str) -> str:
         return _TYPES.get(spelling, spelling)
@@ -34,4 +34,4 @@ class _Writer(Text):
 
 
 def write(node: n.Node) -> str:
-    return _Writer()(node).replace("${", "$\\{")  # or Spark would fill in a variable
+    return _Writer()(node)

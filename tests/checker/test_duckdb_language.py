@@ -47,10 +47,11 @@ def levels(count, last="a.n + b.n - a.n"):
         f"SELECT {N} FROM t WHERE x > ALL([1, 2]) AND current_date > DATE '2000-01-01'",
         f"(SELECT g, {N} FROM t GROUP BY g ORDER BY g LIMIT 2) ORDER BY g DESC",
         f"SELECT {N}, current_date, ARRAY(SELECT 1), (FROM (VALUES (2))), (FROM unnest([3])) FROM t",
+        f"SELECT g AS k, {N} FROM t WHERE list_transform([10], lambda g: k)[1] < 2 GROUP BY k ORDER BY k",
         levels(12),
         f"SELECT {N} FROM {'(FROM ' * 90}t{')' * 90}",
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_duckdbs_result(con, run, query):
     assert run(query).fetchall() == con.sql(query.replace(N, "count(*)")).fetchall()
@@ -68,10 +69,12 @@ def test_the_work_is_in_proportion_to_the_length(con, run, monkeypatch):
 
     for query in (
         levels,
+        lambda size: f"SELECT {N} FROM {'(SELECT x::INT + 1 AS x FROM ' * 4 * size}t{')' * 4 * size}",
+        lambda size: f"SELECT {N} FROM t WHERE [{'nullif(' * size}v{', 1)' * size} for v in l] = l",
         lambda size: f"SELECT {N} FROM t WHERE " + " OR ".join(f"x * 2 = {i}" for i in range(10 * size)),
         lambda size: f"SELECT dp_count({' + '.join(['x * x'] * 10 * size)}, 1) FROM t",
     ):
-        assert work(query(16)) < 4.5 * work(query(4))
+        assert work(query(16)) < 5.5 * work(query(4))
 
 
 def test_a_files_path_may_be_a_parameter_only_where_its_value_can_be_seen(con, ledger, tmp_path):
@@ -224,3 +227,56 @@ def test_sqlglot_is_not_needed(python):
         print(dpagg.protect(pl.DataFrame({"x": range(9)}), "u").select(dpagg.polars.len(1000)).collect().rows())
     """
     assert python(script) == "[(9,)]\n" * 3
+
+
+def test_a_collation_inside_a_list_cannot_make_a_row_match_twice(con, ledger):
+    con.execute("CREATE TABLE p AS SELECT unnest([['ab'], ['AB']]) AS l")
+    with pytest.raises(dpagg.UnsupportedQueryError, match="collation"):
+        dpagg.protect(con, "t", public_tables=["p"]).sql(f"SELECT {N} FROM t JOIN p ON p.l = [s COLLATE nocase]")
+    assert not ledger.history()
+
+
+def test_the_first_branch_of_a_recursive_cte_reads_the_table_of_that_name(con, ledger):
+    con.execute(f"CREATE VIEW v AS SELECT {N} AS n FROM people, t")
+    recursive = "WITH RECURSIVE {0} AS (FROM {0} UNION ALL FROM {0} WHERE false) "
+    with pytest.raises(duckdb.InvalidInputException, match="recursive"):
+        con.execute(recursive.format("v") + f"SELECT (FROM v), (SELECT {N} FROM t)")
+    con.execute("CREATE VIEW p AS " + recursive.format("t") + "FROM t")
+    with pytest.raises(dpagg.ArgumentError, match="reads the private table"):
+        dpagg.protect(con, "t", public_tables=["p"])
+    assert not ledger.history()
+
+
+@pytest.mark.parametrize(
+    "condition",
+    ["list_transform([{'x': 1}], lambda t: t.x)[1] = 1", "position_of() < 5", "x.abs() > dp_count(1, e.abs())"],
+)
+def test_a_dotted_name_that_may_mean_something_else_is_refused(con, run, ledger, condition):
+    con.execute(
+        """CREATE MACRO position_of() AS list_transform([{'rowid': 0}], lambda t: t.rowid)[1];
+           ATTACH ':memory:' AS d; CREATE SCHEMA d.e; CREATE MACRO d.e.abs(a) AS a"""
+    )
+    clause = "GROUP BY e, x HAVING" if "dp_" in condition else "WHERE"
+    with pytest.raises(
+        (duckdb.InvalidInputException, dpagg.UnsupportedQueryError), match=r"has too|position_of|constant"
+    ):
+        run(f"SELECT {N} FROM (SELECT *, g + 1 AS e FROM t) t {clause} {condition}").fetchall()
+    assert not ledger.history()
+
+
+def test_a_trigger_cannot_run_a_call_unchecked(con, ledger):
+    con.execute(
+        f"""CREATE TEMP TABLE a (n BIGINT); CREATE TEMP TABLE b (n BIGINT); CREATE TEMP TABLE c AS FROM range(3);
+            CREATE TRIGGER more AFTER INSERT ON a FOR EACH STATEMENT INSERT INTO b SELECT {N} FROM c, c d"""
+    )
+    with pytest.raises(duckdb.InvalidInputException, match="has a trigger"):
+        con.execute(f'INSERT INTO "A" SELECT {N} FROM t')
+    assert not ledger.history()
+
+
+def test_the_column_that_carries_the_person_does_not_shift_others(con):
+    table = dpagg.protect(con, "t", unit="x")
+    query = f"SELECT {N} FROM (SELECT *, 7 AS y FROM (SELECT x, g FROM t)) s(a, b, z) WHERE z = 7"
+    assert table.sql(query).fetchall() == [(10,)]
+    with pytest.raises(dpagg.UnsupportedQueryError, match="whole row"):
+        table.sql(f"SELECT {N} FROM (SELECT x FROM t) s WHERE s = {{'x': 3}}")

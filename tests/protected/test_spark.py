@@ -39,6 +39,8 @@ def people(spark, ledger):
         f"SELECT {N} FROM people WHERE array(1, NULL, NULL)[int(id % 3)] IS NOT NULL",
         f"SELECT -decade AS decade, {N} FROM (SELECT age div 40 AS decade FROM people) p GROUP BY p.decade "
         "ORDER BY decade + 0 LIMIT 1",
+        f"SELECT {N} FROM people WHERE state NOT LIKE ANY ('a', 'b') AND id | 1 & 2 > 9 AND id = 10 IS NOT TRUE",
+        f"SELECT {N} FROM people WHERE datediff(day, DATE '2020-01-01', date_add(DATE '2020-01-01', int(id))) < 9",
         f"SELECT sum(n) FROM (SELECT state, {N} AS n FROM people GROUP BY state) JOIN regions USING (state)",
     ],
 )

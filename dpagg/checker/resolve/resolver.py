@@ -7,9 +7,10 @@ from typing import Any
 
 from dpagg.checker.resolve.calls import Site, is_dp_call, not_plain, sites_of
 from dpagg.checker.resolve.catalog import Catalog, View
-from dpagg.checker.tree.inspect import VALUE_KEYWORDS, bare_name, fold, with_variables
+from dpagg.checker.tree.inspect import VALUE_KEYWORDS, alias_of, bare_name, fold, own_nodes, with_variables
 from dpagg.checker.tree.limits import MAX_DEPTH, too_deep
-from dpagg.checker.tree.nodes import Alias, Call, Cte, Kind, Lambda, Node, Query, Select, Table
+from dpagg.checker.tree.nodes import Alias, Call, Cte, Derived, Foreign, Kind, Lambda, Name, Node, Query, Select, Table
+from dpagg.checker.tree.text import RENAMED, excerpt
 from dpagg.errors import UnsupportedQueryError
 
 
@@ -58,10 +59,12 @@ class Resolved:
 @dataclass(frozen=True)
 class _Scope:
     ctes: ChainMap[str, "_Declared"] = field(default_factory=ChainMap)
-    place: Mapping[int, int] = field(default_factory=dict)  # for each WITH that this is inside, in which of its CTEs
+    place: Mapping[int, int] = field(default_factory=dict)  # for each WITH that this is inside, how many CTEs it sees
     context: Hashable = None
     enclosing: str | None = None
     depth: int = 0
+    tables: frozenset[str] = frozenset()  # the names of the items of FROM around it
+    lambdas: int = 0
 
 
 @dataclass(eq=False)
@@ -93,19 +96,33 @@ class _Resolver:
             raise UnsupportedQueryError(
                 f"{word} may call a macro that has taken its name, and that reads other rows. Rename the macro."
             )
-        node = node.map(lambda child: self.run(child, scope))
         if isinstance(node, Lambda):
-            return with_variables(node)
+            return self._lambda(node, scope)
+        node = node.map(lambda child: self.run(child, scope))
         return self._call(node, scope) if isinstance(node, Call) else node
 
-    def _query(self, query: Query, scope: _Scope) -> Query:
+    def _lambda(self, function: Lambda, scope: _Scope) -> Lambda:
+        """Its parameters are renamed, so that nothing that is later written into its body can be taken for one."""
+        function = function.map(lambda body: self.run(body, replace(scope, lambdas=scope.lambdas + 1)))
+        for name in function.find(Name):  # in t.x, DuckDB prefers the column of a table t
+            if fold(name.parts[0]) in map(fold, function.parameters) and scope.tables & set(map(fold, name.parts[:-1])):
+                raise UnsupportedQueryError(
+                    f"{excerpt(name)} starts with a lambda's parameter, a name that a table has too. Rename it."
+                )
+        return with_variables(function, f"{RENAMED}{scope.lambdas}_")
+
+    def _query(self, query: Query, scope: _Scope, itself: _Declared | None = None) -> Query:
+        """The body of a recursive CTE sees `itself`, but for its first branch."""
         if scope.depth > MAX_DEPTH:
             raise too_deep()
         self._count += 1
         inner = replace(scope, ctes=scope.ctes.new_child() if query.ctes else scope.ctes, depth=scope.depth + 1)
         declared = [_Declared(cte, self._count, place, inner) for place, cte in enumerate(query.ctes)]
         inner.ctes.update((fold(each.cte.name), each) for each in declared)
-        query = replace(query, ctes=()).map(lambda child: self.run(child, inner))
+        scopes = [replace(inner, tables=inner.tables | _table_names(query))]
+        if itself:
+            scopes.append(replace(inner, place={**inner.place, itself.clause: itself.place + 1}))
+        query = replace(query, ctes=()).map(lambda child: self.run(child, scopes.pop(0) if scopes[1:] else scopes[0]))
         return replace(query, ctes=tuple(self.ctes[each.name] for each in declared if each.name))
 
     def _call(self, call: Call, scope: _Scope) -> Call:
@@ -136,7 +153,9 @@ class _Resolver:
             declared.name = f"__dpagg_cte_{declared.clause}_{declared.place}"
             enclosing = scope.enclosing if cte.name.startswith("__duckdb") else cte.name
             scope = replace(scope, place={**scope.place, declared.clause: declared.place}, enclosing=enclosing)
-            self.ctes[declared.name] = replace(cte, name=declared.name, query=self.run(cte.query, scope))
+            self.ctes[declared.name] = replace(
+                cte, name=declared.name, query=self._query(cte.query, scope, declared if cte.is_recursive else None)
+            )
         return declared.name
 
     def _view(self, table: Table, view: View) -> None:
@@ -153,13 +172,23 @@ class _Resolver:
         self._open_views -= 1
 
 
+def _table_names(query: Query) -> set[str]:
+    names = set()
+    for item in own_nodes(query.source) if isinstance(query, Select) and query.source else ():
+        if isinstance(item, Table):
+            names.add(fold(alias_of(item).name))
+        elif isinstance(item, Derived | Foreign):
+            names.add(fold(item.alias.name) or "unnamed_subquery")
+    return names
+
+
 def _visible(name: str, scope: _Scope) -> _Declared | None:
     """A CTE sees those before it, and itself only if it is recursive."""
     is_later = False
     for level in scope.ctes.maps:
         if declared := level.get(fold(name)):
             inside = scope.place.get(declared.clause)
-            if inside is None or declared.place < inside + declared.cte.is_recursive:
+            if inside is None or declared.place < inside:
                 return declared
             is_later |= declared.place > inside
     if is_later:

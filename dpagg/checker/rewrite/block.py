@@ -10,8 +10,6 @@ from dpagg.checker.resolve.calls import Site, from_text, literal
 from dpagg.checker.resolve.catalog import Catalog
 from dpagg.checker.resolve.names import Names
 from dpagg.checker.resolve.resolver import resolve
-from dpagg.checker.rewrite.constants import check_constants
-from dpagg.checker.rewrite.guard import Scope
 from dpagg.checker.rewrite.source import Sources
 from dpagg.checker.rules.protected import Aggregation
 from dpagg.checker.tree import build
@@ -50,8 +48,7 @@ class Planner:
     def block(self, select: Select, aggregation: Aggregation, direct: Collection[Expression]) -> Block:
         """The `direct` calls get the query's confidence, wherever they are written."""
         engine, below, sites = self.sources.engine, self.sources.rows(aggregation.source), aggregation.sites
-        scope = Scope(select.items, below.source, engine, self.sources.widening)
-        check_constants(replace(select, source=None, ctes=()).children, scope.type_of, engine)
+        scope = self.sources.scope(select, below)
         names = scope.names
         where = select.where and scope.condition(names.resolved(select.where))
         keys = list({names.normal(key): key for key in _group_keys(select, names) if not is_constant(key)}.values())

@@ -55,7 +55,7 @@ def guard_join(join: Join, is_right_private: bool, engine: Engine[Any], widening
         if one.type != other.type:
             raise join_refusal(f"{excerpt(column)} is {one.type}, and is compared with {other.type}")
         if engine.is_collated(keys, one.name) or engine.is_collated(values, other.name):
-            raise join_refusal(f"{excerpt(column)} is compared under a collation")
+            raise join_refusal(f"{excerpt(column)} is or may be compared under a collation")
     if not join.using:
         _check_sides_apart(values, public, engine)
     once = _without_repeats(public, columns)

@@ -1,6 +1,8 @@
 """Rewrites what a protected aggregation reads, so that it cannot raise and carries the person along."""
 
+import re
 import secrets
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,17 +13,24 @@ from dpagg.checker.rewrite.guard import Scope
 from dpagg.checker.rewrite.joins import MustBeEmpty, guard_join
 from dpagg.checker.rewrite.widen import Widening
 from dpagg.checker.tree import build
-from dpagg.checker.tree.inspect import fold
-from dpagg.checker.tree.nodes import Alias, Cast, Derived, Item, Join, Name, Select, Source, Star, Table
+from dpagg.checker.tree.inspect import alias_of, bare_name, fold, own_nodes
+from dpagg.checker.tree.nodes import Alias, Cast, Derived, Item, Join, Name, Node, Select, Source, Star, Table
 from dpagg.errors import UnsupportedQueryError
+
+_PLAIN_TYPE = re.compile(r'(?!.*(?i:enum|struct<))[\w ,()\[\]<>"]+')
 
 
 @dataclass(frozen=True)
 class Rows:
-    """`unit` names the column that holds the person, even if there is no unit. It is None for public rows."""
+    """`unit` names the column that holds the person, even if there is no unit, and `holder` the item that has it.
+
+    Both are None for public rows. `probe` has the same columns as `source`, and may be far shorter to write.
+    """
 
     source: Source
+    probe: Source
     unit: str | None
+    holder: str | None
 
 
 def scan(known: Known, unit: str | None = None, unit_as: str = "") -> Select:
@@ -29,11 +38,6 @@ def scan(known: Known, unit: str | None = None, unit_as: str = "") -> Select:
     values = {c.name: Cast(build.name(c.name), "VARCHAR") if c.enum else build.name(c.name) for c in known.columns}
     items = [Item(value, name) for name, value in values.items()]
     return Select((*items, Item(values[unit], unit_as)) if unit else tuple(items), known.table)
-
-
-def alias_of(table: Table) -> Alias:
-    """The name that the query knows it by."""
-    return Alias(table.alias.name or (table.call.name if table.call else table.parts[-1]), table.alias.columns)
 
 
 class Sources:
@@ -49,35 +53,63 @@ class Sources:
         if isinstance(source, Table):
             is_private = self._tables.is_private(source)
             query = scan(self._tables.known(source), self._tables.unit if is_private else None, self._first_name)
-            return Rows(Derived(query, alias_of(source)), self._first_name if is_private else None)
+            item = Derived(query, alias_of(source))
+            return Rows(item, item, *((self._first_name, fold(item.alias.name)) if is_private else (None, None)))
         if isinstance(source, Join):
             left, right = self.rows(source.left), self.rows(source.right)
             join = replace(source, left=left.source, right=right.source)
             join, repeats = guard_join(join, right.unit is not None, self.engine, self.widening)
             self.must_be_empty.append(repeats)
-            return Rows(join, left.unit or right.unit)
+            private = left if left.unit else right
+            return Rows(join, join, private.unit, private.holder)
         assert isinstance(source, Derived)
         assert isinstance(source.query, Select)
-        query, unit = self._step(source.query)
-        return Rows(Derived(query, source.alias), unit)
+        below = self.rows(source.query.source)
+        query, unit = self._step(source.query, below)
+        probe = self._short(Derived(replace(query, source=below.probe), source.alias))
+        return Rows(Derived(query, source.alias), probe, unit, unit and fold(source.alias.name))
 
-    def _step(self, select: Select) -> tuple[Select, str | None]:
-        below = self.rows(select.source)
-        scope = Scope(select.items, below.source, self.engine, self.widening)
-        check_constants((*select.items, select.where), scope.type_of, self.engine)
-        items = [self._item(item, scope, below.unit is not None) for item in select.items]
+    def scope(self, select: Select, below: Rows) -> Scope:
+        """Also checks the SELECT's constants."""
+        scope = Scope(select.items, below.probe, self.engine, self.widening)
+        clauses = replace(select, source=None, ctes=()).children
+        check_constants(clauses, scope.type_of, self.engine)
+        aliases = {fold(item.alias) for item in select.items}
+        self._check_no_whole_row(clauses, below, lambda name: name in aliases or scope.names.is_input(name))
+        return scope
+
+    def _check_no_whole_row(self, parts: Iterable[Node | None], below: Rows, is_column: Callable[[str], bool]) -> None:
+        """As a struct, a table would show the column that carries the person."""
+        names = (bare_name(node) for part in filter(None, parts) for node in own_nodes(part))
+        if self._tables.unit and below.holder and below.holder in names and not is_column(below.holder):
+            raise UnsupportedQueryError(f"With a unit, {below.holder} cannot stand for a whole row. Name its columns.")
+
+    def _short(self, probe: Derived) -> Derived:
+        """Every few steps it becomes a row of typed NULLs. Else each question would repeat the whole chain of steps."""
+        if len(list(probe.find(Select))) < 6:
+            return probe
+        columns = self.engine.columns(build.select_all(probe))
+        if not all(_PLAIN_TYPE.fullmatch(column.type) for column in columns):
+            return probe
+        return Derived(Select(tuple(Item(Cast(build.NULL, c.type), c.name) for c in columns)), Alias(probe.alias.name))
+
+    def _step(self, select: Select, below: Rows) -> tuple[Select, str | None]:
+        scope = self.scope(select, below)
+        items = [self._item(item, scope, below) for item in select.items]
         unit = below.unit and _next_name(below.unit)
         if below.unit and unit and self._tables.unit:
             items.append(Item(build.name(below.unit), unit))
         return Select(tuple(items), below.source, select.where and scope.condition(select.where)), unit
 
-    def _item(self, item: Item, scope: Scope, is_private: bool) -> Item:
+    def _item(self, item: Item, scope: Scope, below: Rows) -> Item:
         value = item.expression
         if isinstance(value, Star):
-            for old, new in value.renamed if is_private else ():
+            for old, new in value.renamed if below.unit else ():
                 self._check_keeps_unit(Item(Name(old), new))
-            return Item(replace(value, replaced=tuple(self._item(each, scope, is_private) for each in value.replaced)))
-        if is_private:
+            if self._tables.unit and below.unit and tuple(map(fold, value.table)) in ((), (below.holder,)):
+                value = replace(value, excluded=(*value.excluded, (below.unit,)))  # it would shift later columns
+            return Item(replace(value, replaced=tuple(self._item(each, scope, below) for each in value.replaced)))
+        if below.unit:
             self._check_keeps_unit(item)
         alias = item.alias or ("" if isinstance(value, Name) else self.engine.name_of(value))
         return Item(scope.column(value), alias)

@@ -11,9 +11,10 @@ from dpagg.checker.rewrite import intervals, outer
 from dpagg.checker.rewrite.block import Block, Planner
 from dpagg.checker.rewrite.joins import MustBeEmpty
 from dpagg.checker.rewrite.release import read_release
-from dpagg.checker.rewrite.source import Sources, alias_of, scan
+from dpagg.checker.rewrite.source import Sources, scan
 from dpagg.checker.rewrite.widen import Widening
 from dpagg.checker.rules.protected import Accepted
+from dpagg.checker.tree.inspect import alias_of
 from dpagg.checker.tree.nodes import Compound, Query, Select, Table
 from dpagg.query.policy import Policy
 

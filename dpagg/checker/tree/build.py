@@ -1,6 +1,6 @@
 """Short ways to make nodes."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 from dpagg.checker.tree.nodes import (
     Alias,
@@ -49,8 +49,12 @@ def count_rows() -> Call:
     return call("count", number(1), kind=Kind.AGGREGATE)
 
 
-def all_of(conditions: list[Expression]) -> Expression | None:
-    return operator("AND", *conditions) if len(conditions) > 1 else next(iter(conditions), None)
+def connected(symbol: str, conditions: Sequence[Expression]) -> Expression:
+    return operator(symbol, *conditions) if conditions[1:] else conditions[0]
+
+
+def all_of(conditions: Sequence[Expression]) -> Expression | None:
+    return connected("AND", conditions) if conditions else None
 
 
 def when(condition: Expression, result: Expression, otherwise: Expression = NULL) -> Operator:
@@ -68,7 +72,3 @@ def select_all(source: Source | None) -> Select:
 
 def wrapped(query: Query, alias: str = "") -> Select:
     return select_all(Derived(query, Alias(alias)))
-
-
-def with_arguments(node: Call, *arguments: Expression) -> Call:
-    return replace(node, arguments=arguments)

@@ -1,8 +1,10 @@
 """Questions about a tree that several stages ask."""
 
+import re
 from collections.abc import Callable, Iterator
 
 from dpagg.checker.tree.nodes import (
+    Alias,
     AllColumns,
     Call,
     Constant,
@@ -18,6 +20,7 @@ from dpagg.checker.tree.nodes import (
     Source,
     Star,
     Subquery,
+    Table,
     Variable,
 )
 
@@ -83,7 +86,7 @@ def text_of(node: Node) -> str | None:
 
 def place_of(node: Node) -> int | None:
     """The number in GROUP BY 2."""
-    is_whole = isinstance(node, Constant) and node.kind == "number" and node.text.replace("_", "").isdigit()
+    is_whole = isinstance(node, Constant) and node.kind == "number" and re.fullmatch(r"[\d_]{1,18}", node.text)
     return int(node.text) if isinstance(node, Constant) and is_whole else None
 
 
@@ -100,13 +103,18 @@ def joined(source: Source | None) -> list[Source]:
     return [source, *items[::-1]] if source else []
 
 
-def with_variables(function: Lambda) -> Lambda:
-    """With each name that starts with one of its parameters marked as such."""
+def alias_of(table: Table) -> Alias:
+    """The name that the query knows it by."""
+    return Alias(table.alias.name or (table.call.name if table.call else table.parts[-1]), table.alias.columns)
+
+
+def with_variables(function: Lambda, prefix: str = "") -> Lambda:
+    """With each name that starts with one of its parameters marked as such, and `prefix` before each parameter."""
     parameters = set(map(fold, function.parameters))
 
     def marked(node: Node) -> Node:
         if isinstance(node, Name) and fold(node.parts[0]) in parameters:
-            return Variable(node.parts)
+            return Variable((prefix + fold(node.parts[0]), *node.parts[1:]))
         return node if isinstance(node, Query) else node.map(marked)
 
-    return function.map(marked)
+    return Lambda(tuple(prefix + fold(name) for name in function.parameters), function.map(marked).body)
