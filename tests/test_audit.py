@@ -4,9 +4,14 @@ Each group is one independent run. For every event in a fixed family, Clopper-Pe
 probabilities, and so the loss, from below. An honest mechanism fails with probability under 1e-8 per test.
 """
 
+import math
+
 import numpy as np
 import pytest
 from scipy import special, stats
+
+import dpagg
+from dpagg.estimate import pooled
 
 EPS, RUNS, EVENTS = 2, 50_000, 200
 RISK = 1e-8 / (8 * EVENTS)
@@ -59,11 +64,14 @@ def releases(con, call, rows, runs):
     return np.sort(con.sql(f"SELECT {call} AS value FROM runs GROUP BY run").fetchnumpy()["value"])
 
 
-def loss_is_at_least(con, call, rows, extra, runs=RUNS):
+def loss_is_at_least(con, call, rows, extra):
+    return lower_bound(*(releases(con, call, each, RUNS) for each in (rows, rows, [*rows, extra])))
+
+
+def lower_bound(pilot, *neighbours):
     """The events are "at most c" and "above c", for thresholds c taken from separate runs."""
-    pilot = releases(con, call, rows, runs)
-    thresholds = np.unique(np.quantile(pilot, special.expit(np.linspace(-7, 7, EVENTS))))
-    below = [np.searchsorted(releases(con, call, each, runs), thresholds, "right") for each in (rows, [*rows, extra])]
+    runs, thresholds = len(pilot), np.unique(np.quantile(pilot, special.expit(np.linspace(-7, 7, EVENTS))))
+    below = [np.searchsorted(each, thresholds, "right") for each in neighbours]
     one, other = (np.concatenate([count, runs - count]) for count in below)
     more, fewer = np.maximum(one, other), np.minimum(one, other)
     return np.log(stats.beta.ppf(RISK, more, runs - more + 1) / stats.beta.isf(RISK, fewer + 1, runs - fewer))[
@@ -77,3 +85,25 @@ def test_the_measured_loss_stays_under_eps_and_overspending_is_caught(con, case)
     loss = loss_is_at_least(con, call.format(EPS), rows, extra)
     assert loss <= EPS
     assert loss_is_at_least(con, call.format(EPS * factor), rows, extra) > EPS if factor > 1 else loss > EPS * factor
+
+
+def test_a_person_in_many_groups_of_a_query_with_several_aggregates(con, monkeypatch):
+    """Each run is four groups of a protected table. They do not borrow here, or the runs would not be independent."""
+    monkeypatch.setattr(pooled, "MIN_GROUPS", math.inf)
+    runs, persons_before = 3000, 160
+
+    def statistics(persons, eps):
+        rows = (
+            f"SELECT run, g, run * 999 + p AS u, 8 AS x FROM range({runs}) a(run), range({persons}) b(p), range(4) c(g)"
+        )
+        con.execute(f"CREATE OR REPLACE TABLE runs AS FROM ({rows}), range(2)")
+        table = dpagg.protect(con, "runs", unit="u", public_keys={"run": range(runs), "g": range(4)})
+        cells = "SELECT run, count(*) / 8 AS n, sum(x) / 64 AS s FROM runs GROUP BY run, g"
+        middle = (persons_before + 0.5) / 4  # the likelihood ratio flattens beyond an eighth on either side of this
+        score = " + ".join(f"least(greatest({name} - {middle}, -0.125), 0.125)" for name in "ns")
+        return np.sort(table.sql(f"SELECT sum({score}) AS v FROM ({cells}) GROUP BY run", eps=eps).fetchnumpy()["v"])
+
+    def loss(eps):
+        return lower_bound(*(statistics(persons_before + extra, eps) for extra in (0, 0, 1)))
+
+    assert loss(4) <= 4 < loss(24)

@@ -11,8 +11,6 @@ from dpagg.checker.resolve.catalog import Catalog
 from dpagg.checker.resolve.names import Names
 from dpagg.checker.resolve.ordinary import USAGE, OrdinarySite
 from dpagg.checker.resolve.resolver import resolve
-from dpagg.checker.rewrite.constants import check_constants
-from dpagg.checker.rewrite.guard import Scope
 from dpagg.checker.rewrite.origins import stored_name
 from dpagg.checker.rewrite.source import Sources
 from dpagg.checker.rules.protected import Aggregation
@@ -54,8 +52,7 @@ class Planner:
         """The `direct` calls get the query's confidence, wherever they are written."""
         engine, select, sites = self.sources.engine, aggregation.select, aggregation.sites
         below = self.sources.rows(select.source)
-        scope = Scope(select.items, below.source, engine, self.sources.widening)
-        check_constants(replace(select, source=None, ctes=()).children, scope.type_of, engine)
+        scope = self.sources.scope(select, below)
         names = scope.names
         where = select.where and scope.condition(names.resolved(select.where))
         keys = list({names.normal(key): key for key in _group_keys(select, names) if not is_constant(key)}.values())
