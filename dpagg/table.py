@@ -89,7 +89,9 @@ class ProtectedTable(Shown, Generic[Result]):
 
     def _query(self, prepared: Prepared, text: str, eps: Amount | None) -> Query:
         blocks = list(prepared.split.blocks.values())
-        plans = make_plans(self._policy, [block.request for block in blocks], eps, "sql(query, eps=1)")
+        plans = make_plans(
+            self._policy, [block.request for block in blocks], eps, "sql(query, eps=1), or use dp_ calls"
+        )
         steps = [(plan, partial(_summarise, self._engine, b.rows)) for plan, b in zip(plans, blocks, strict=True)]
         return Query(self._policy, self._ledger, prepared.accounts, steps, text, self._require_budget())
 

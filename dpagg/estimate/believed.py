@@ -7,6 +7,7 @@ import numpy as np
 
 from dpagg.core.grid import Floats
 from dpagg.core.measurements import Rungs
+from dpagg.estimate.alone import BESIDE, CERTAIN
 from dpagg.estimate.estimates import Estimates
 from dpagg.estimate.moments import Moments
 
@@ -18,6 +19,19 @@ class Believed:
     moments: Moments
     rungs: Rungs
     row: float
+
+    def shared(self) -> "Believed":
+        """For persons who share their weight among groups.
+
+        One who has far larger totals elsewhere gives a group a tiny weight on a far rung, which noise can hide.
+        So the intervals of a group whose values are far smaller than another's allow for that.
+        """
+        each = self.moments
+        largest = each.size[each.known & (each.count > 3 * CERTAIN)].max(initial=0)
+        hidden = BESIDE * largest * (8 * each.size < largest)
+        ends = each.sum_range + hidden[:, None] * [-(not self.rungs.counts), 1]
+        is_unclear = hidden > each.size * each.count / 2
+        return replace(self, moments=replace(each, sum_range=ends, has_stray=each.has_stray | is_unclear))
 
     def mean(self) -> Estimates:
         with np.errstate(over="ignore"):

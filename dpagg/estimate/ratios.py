@@ -15,18 +15,20 @@ from dpagg.estimate.estimates import Estimates
 from dpagg.estimate.spread import Spread
 
 
-def centres_of(rough: Believed) -> tuple[Floats, float]:
-    """For each group, a value near its mean: the table's, unless its own plainly differs. Also the values' size."""
+def centres_of(rough: Believed) -> tuple[Floats, Floats]:
+    """For each group, a value near its mean, and the size of its values or 0: the table's, unless they differ."""
     moments, own = rough.moments, rough.mean()
     weights = moments.count * (moments.known if moments.known.any() else np.isinf(moments.signal))
     if not weights.sum() > 0:
-        return np.zeros(len(weights)), 0.0
+        return np.zeros(len(weights)), np.zeros(len(weights))
     order = np.argsort(rough.means)  # the median, for a few groups may be on a scale of their own
     middle = order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]
     alike = weights * ~((rough.means[middle] < own.low) | (rough.means[middle] > own.high))
     table = np.average(rough.means, weights=alike) if alike.any() else rough.means[middle]
-    size = np.average(moments.size, weights=weights) * rough.rungs.unit
-    return np.where((table < own.low) | (table > own.high), own.value, table), float(size)
+    size = np.average(moments.size, weights=alike if alike.any() else weights)
+    differs = (table < own.low) | (table > own.high)
+    is_apart = differs & (moments.size > 0) & ((moments.size > 4 * size) | (4 * moments.size < size))
+    return np.where(differs, own.value, table), np.where(is_apart, moments.size, size) * rough.rungs.unit
 
 
 def most_rows(noisy: NoisyLadder) -> int:
@@ -40,7 +42,7 @@ class Around:
     """`total` is that of (x - centre) / unit."""
 
     centres: Floats
-    unit: float
+    unit: Floats
     count: Estimates
     total: Estimates
 

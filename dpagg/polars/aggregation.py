@@ -133,7 +133,7 @@ def _prepare(
     text = f"group_by({', '.join(key_names)}).agg({', '.join(names)})"
 
     def query(eps: Amount | None) -> Query:
-        (plan,) = make_plans(policy, [request], eps, "release(eps=1)")
+        (plan,) = make_plans(policy, [request], eps, "release(eps=1), or use dp ones such as dpagg.polars.len")
         return Query(policy, ledger, named_accounts(policy.table), [(plan, partial(_read, table))], text)
 
     return _Prepared(query, finish, pl.Schema(schema), rows.files)

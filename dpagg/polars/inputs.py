@@ -78,8 +78,11 @@ class Inputs:
             raise _raw("n_unique() of anything but the unit column")
         value = self._column(row_wise(parts.value(only_true=is_count_if)), place)
         name = "*" if subject.node.is_constant else "<a selected column>" if subject.is_selected else subject.name
+        written = {"avg": "mean()", "count": "len() or count()"}.get(statistic, "")
         bounds = None if statistic in ("count", "persons") else self._policy.bounds.get(stored or "")
-        return self._place(Ordinary("count" if is_count_if else statistic, name, parts.q, bounds), value)
+        return self._place(
+            Ordinary("count" if is_count_if else statistic, name, parts.q, bounds, written=written), value
+        )
 
     def _column(self, node: Node, place: tuple[int, int]) -> Column:
         nodes = self._rows.expanded(node, self._keys)

@@ -41,19 +41,22 @@ class Subject:
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """Of ((x - centre) / unit) ** power, so that a power of 0 counts. `centres` has one for each group, if any."""
+    """Of ((x - centre) / unit) ** power, so that a power of 0 counts. With `centres`, each group has its own
+    centre and unit."""
 
     subject: Subject
     power: int
-    unit: float = 1.0
+    unit: Floats | float = 1.0
     centres: Floats | None = None
 
     def add(self, builder: Any, persons: Persons, values: Floats, kept: Kept, size: int) -> None:
         persons, values = self.subject.of(persons, values, kept)
         with np.errstate(all="ignore"):  # a warning would depend on the data
             if self.centres is not None:
-                values = values - np.repeat(self.centres.take(persons.group), persons.rows)
-            values = values / self.unit if self.unit != 1 else values
+                groups = np.repeat(persons.group, persons.rows)
+                values = (values - self.centres.take(groups)) / np.take(self.unit, groups)
+            elif self.unit != 1:
+                values = values / self.unit
             values = np.where(np.isnan(values), np.nan, 1.0) if not self.power else values**self.power
         builder.add_shares(*shares.of_totals(persons, values), size)
 

@@ -1,6 +1,6 @@
 """An ordinary aggregate in a protected query, which estimates what the plain one would return."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 from dpagg.core import arguments
@@ -22,6 +22,7 @@ class Ordinary:
     q: Fraction | None = None
     bounds: Bounds = None
     confidence: float | None = None
+    written: str = field(default="", compare=False)  # where the engine has another name for it
 
     @property
     def counts(self) -> bool:
@@ -71,6 +72,6 @@ def no_private_form(what: str, name: str, usage: str) -> UnsupportedQueryError:
 
 def needs_eps(what: str, how: str) -> UnsupportedQueryError:
     return UnsupportedQueryError(
-        f"The aggregate {what} would come out without noise. Pass eps, as in {how}, to make the query's ordinary "
-        "aggregates private, or use a dp_ call."
+        f"The aggregate {what} would come out without noise. Pass eps to make the query's ordinary aggregates "
+        f"private, as in {how}."
     )

@@ -75,7 +75,7 @@ def make_plans(policy: Policy, requests: Sequence[Request], eps: object, usage: 
     """For the aggregations of one query, whose ordinary aggregates together cost `eps`. `usage` shows passing it."""
     every = [outputs for request in requests for outputs, _ in families(request.outputs, policy.unit is not None)]
     if every and eps is None:
-        raise needs_eps(every[0][0].name, usage)
+        raise needs_eps(every[0][0].written or every[0][0].name, usage)
     share = Fraction(0) if eps is None else arguments.epsilon(eps) / max(len(every), 1)
     return [_plan(policy, request, share) for request in requests]
 
@@ -101,7 +101,7 @@ def _plan(policy: Policy, request: Request, share: Fraction) -> Plan:
         parts = most
     if not (request.outputs or selection):
         raise UnsupportedQueryError(
-            "These keys are all public, so the query would only list them. Add an aggregate, such as a count."
+            "These keys are all public, so the query would only list them. It needs a dp aggregate, or an ordinary one."
         )
     has_one_group = public_groups == 1 and not selection
     setting = Setting(has_unit, parts, has_unit and policy.max_groups is None and not has_one_group, has_one_group)

@@ -9,7 +9,6 @@ from scipy import stats
 
 from dpagg.core.aggregates import Call
 from dpagg.estimate.alone import believe
-from dpagg.estimate.estimates import Estimates
 from dpagg.estimate.estimator import estimate
 from dpagg.query.answers import answers, table_answers
 
@@ -117,6 +116,6 @@ def test_a_groups_estimate_does_not_depend_on_the_groups_that_come_with_it(name,
     sizes = RNG.choice([0, 5, 30, 300], 60)
     noisy = aggregate.measure(aggregate.scheme.of_runs(RNG.lognormal(2, 2, sizes.sum()) - 2, sizes), RNG.bytes)
     together = estimate(noisy, 0.95)
-    apart = Estimates.joined([estimate(replace(noisy, weights=row[None]), 0.95) for row in noisy.weights])
+    apart = together.joined([estimate(replace(noisy, weights=row[None]), 0.95) for row in noisy.weights])
     for field, column in vars(together).items():
         np.testing.assert_array_equal(column, getattr(apart, field))

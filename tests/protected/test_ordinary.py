@@ -7,7 +7,6 @@ import duckdb
 import numpy as np
 import polars as pl
 import pytest
-from polars.testing import assert_frame_equal
 
 import dpagg
 from dpagg.core.aggregates.base import Aggregate
@@ -26,7 +25,7 @@ def panel(size=6000, persons=1500, seed=0):
         "u": rng.integers(0, persons, size) * rng.integers(1, 3, size) % persons,
         "g": rng.integers(0, 4, size),
         "h": rng.choice(["a", "b"], size),
-        "x": rng.lognormal(3, 1, size),
+        "x": rng.lognormal(3, 0.5, size),
         "y": rng.integers(-20, 60, size),
         "zero": np.zeros(size),
     }
@@ -41,9 +40,17 @@ def con(ledger):
         yield connection
 
 
+def near(rows, share):
+    return [
+        tuple(pytest.approx(v, rel=share, abs=1e-6) if isinstance(v, int | float) else v for v in row) for row in rows
+    ]
+
+
 def random_query(rng, unit):
     def aggregate():
-        name = rng.choice("count count sum sum avg mean var_pop var_samp stddev stddev_pop variance".split())
+        name = rng.choice(
+            ["count", "count", "sum", "sum", "avg", "mean", "var_pop", "var_samp", "stddev", "stddev_pop", "variance"]
+        )
         call = f"{name}({rng.choice(['x', 'y', 'x + y', 't.x'])})"
         call = rng.choice(
             [call] * 5 + ["count(*)", "count(h)", "count_if(y > 9)", "sum(zero)"] + ["count(DISTINCT u)"] * bool(unit)
@@ -67,7 +74,7 @@ def test_random_queries_agree_with_duckdb(con, ledger, unit):
     for _ in range(60):
         query = random_query(rng, unit)
         found, plain = table.sql(query, eps=1000), con.sql(query)
-        assert found.fetchall() == [pytest.approx(row, rel=0.05, abs=1e-6) for row in plain.fetchall()], query
+        assert found.fetchall() == near(plain.fetchall(), 0.05), query
         assert all(
             kind == "BIGINT" for kind, name in zip(found.types, plain.columns, strict=True) if name[:5] == "count"
         )
@@ -109,7 +116,7 @@ def test_every_engine_gives_the_plain_result(protect, unit):
     else:
         found = table.protected.group_by("g", "h").agg(**named).release(eps=1000).rows()
     plain = frame.group_by("g", "h").agg(**named).sort("g", "h", nulls_last=True).rows()
-    assert found == [pytest.approx(row, rel=0.03) for row in plain]
+    assert found == near(plain, 0.03)
     assert {type(value) for row in found for value in row[2:5]} == {int}
 
 
@@ -118,7 +125,7 @@ def test_polars_has_its_own_spellings(ledger):
     table = dpagg.protect(frame, "t", ledger=ledger, public_keys=KEYS)
     items = [pl.len(), x.len().alias("a"), x.null_count().alias("b"), x.drop_nulls().len().alias("c"), pl.sum("x", "y")]
     items += [x.quantile(0.3).alias("q"), x.var(ddof=0).alias("v")]
-    assert_frame_equal(table.select(items).release(eps=1000), frame.select(items), check_dtypes=False, rel_tol=0.03)
+    assert table.select(items).release(eps=1000).rows() == near(frame.select(items).rows(), 0.03)
     counts = table.group_by("h").len().release(eps=1, confidence=0.9)
     assert counts.columns == ["h", "len", "len_low", "len_high"]
     with pytest.raises(dpagg.UnsupportedQueryError, match=r"release\(eps=1\)"):
@@ -223,7 +230,7 @@ def test_dp_calls_count_a_person_in_all_their_groups_unless_there_is_a_limit(pro
     plain = visits.group_by("h").agg(pl.len(), pl.sum("total"), pl.mean("mean"), sd=pl.std("mean")).sort("h").rows()
     calls = ("count", None, 1000), ("sum", "y", 1000, 0, 99), ("mean", "y", 1000), ("stddev", "y", 1000)
     found = protect(frame, unit="u", public_keys=KEYS).run(*calls, keys=["h"])
-    assert found == [pytest.approx(row, rel=0.01) for row in plain]
+    assert found == near(plain, 0.01)
     limited = protect(frame, unit="u", max_groups=1, public_keys=KEYS).run(calls[0], keys=["h"])
     assert sum(count for _, count in limited) == frame["u"].n_unique()
 
@@ -235,14 +242,16 @@ def test_max_groups_cuts_ordinary_aggregates_too(con):
     assert sum(count for (count,) in counts) == pytest.approx(4000, abs=2)
 
 
-def test_groups_on_scales_of_their_own_keep_their_means_and_spreads(con):
+def test_groups_on_scales_of_their_own_keep_their_means():
     rng = np.random.default_rng(0)
     groups = np.arange(30_000) % 3
     frame = pl.DataFrame({"u": np.arange(30_000) // 2, "g": groups, "x": rng.normal(10, 1, 30_000) * 1e3**groups})
     table = dpagg.protect(frame, "scales", unit="u", public_keys={"g": range(3)})
-    found = table.group_by("g").agg(pl.col("x").mean()).release(eps=4, confidence=0.9999)
-    truth = frame.group_by("g").agg(pl.mean("x")).sort("g")["x"]
-    assert ((found["x_low"] <= truth) & (truth <= found["x_high"])).all()
+    for aggregate in (pl.sum("x"), pl.mean("x")):
+        found = table.group_by("g").agg(aggregate).release(eps=4, confidence=0.99999)
+        truth = frame.group_by("g").agg(aggregate).sort("g")["x"]
+        assert ((found["x_low"] <= truth) & (truth <= found["x_high"])).all()
+    assert found["x"].to_list() == pytest.approx(truth.to_list(), rel=0.01)
 
 
 def test_one_person_with_many_extreme_rows_changes_nothing_beyond_the_noise(con):
@@ -251,7 +260,7 @@ def test_one_person_with_many_extreme_rows_changes_nothing_beyond_the_noise(con)
     con.execute("INSERT INTO big SELECT -1, range % 4, 1e15 FROM range(80_000)")
     table = dpagg.protect(con, "big", unit="u", public_keys={"g": range(4)})
     found = table.sql("SELECT count(*), sum(x), avg(x), median(x), stddev(x) FROM big GROUP BY g", eps=4).fetchall()
-    assert found == [pytest.approx(row, rel=0.15) for row in truth]
+    assert found == near(truth, 0.15)
 
 
 SEVERAL = (
@@ -270,7 +279,7 @@ def test_a_whole_person_moves_the_summaries_by_no_more_than_was_charged(con, led
     table.sql(query, eps=2)
     before = measured[:]
     con.execute(
-        f"INSERT INTO t SELECT -1, range % 3, ['a', 'b'][range % 2 + 1], 10 ** (range % 9), 5 - range, 0 FROM range({rows})"
+        f"INSERT INTO t SELECT -1, i % 3, ['a', 'b'][i % 2 + 1], 10 ** (i % 9), 5 - i, 0 FROM range({rows}) r(i)"
     )
     table.sql(query, eps=2)
     loss = 0

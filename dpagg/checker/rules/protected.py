@@ -142,7 +142,8 @@ def _finder(resolved: Resolved, tables: Tables) -> Callable[[Select], bool]:
 
 
 def _aggregation(select: Select, resolved: Resolved, tables: Tables, table_name: str) -> Aggregation:
-    sites = [*sites_of(select), *ordinary_sites(after_aggregation(select))]
+    check_grouping(select, sites := sites_of(select))  # first, as an aggregate may be a misplaced argument of theirs
+    sites += ordinary_sites(after_aggregation(select))
     if not (sites or select.group):  # SELECT DISTINCT
         select = replace(select, group=Group(is_all=True))
     check_grouping(select, sites)

@@ -3,7 +3,6 @@
 In each summary a person weighs at most what one row would. So each is measured with its whole share of eps.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -47,10 +46,11 @@ class Shared(Study):
     @property
     def unit(self) -> float:
         """What values are divided by, to bring any bounds within the ladder's range."""
-        return _power_near(max(map(abs, self.subject.bounds)) / 1024) if self.subject.bounds else 1.0
+        return float(_power_near(max(map(abs, self.subject.bounds)) / 1024)) if self.subject.bounds else 1.0
 
     def _believed(self, scheme: Ladder, share: Fraction, summary: Summary, ranks: Sequence[Ints]) -> Believed:
-        return believed(OnLadder.of("sum", share * self.eps, scheme), summary, ranks, confidence=self.confidence)
+        ladder = OnLadder.of("sum", share * self.eps, scheme)
+        return believed(ladder, summary, ranks, confidence=self.confidence).shared()
 
     def _counting(self) -> Tap:
         return Tap(_COUNTS, self.column, all(each.counts for each in self.outputs), Totals(self.subject, 0))
@@ -98,12 +98,12 @@ class SharedMoments(Shared):
     def rough_taps(self) -> list[Tap]:
         return [Tap(_VALUES, self.column, False, Means(self.subject, self.unit))]
 
-    def settle(self, summaries: Sequence[Summary], ranks: Sequence[Ints]) -> tuple[Floats, float]:
-        centres, size = centres_of(believed(OnLadder.of("mean", ROUGH * self.eps, _VALUES), summaries[0], ranks))
+    def settle(self, summaries: Sequence[Summary], ranks: Sequence[Ints]) -> tuple[Floats, Floats]:
+        centres, sizes = centres_of(believed(OnLadder.of("mean", ROUGH * self.eps, _VALUES), summaries[0], ranks))
         centres = (centres * self.unit).clip(*(self.subject.bounds or (-np.inf, np.inf)))
-        return centres, _power_near(size * self.unit) if size else self.unit
+        return centres, np.where(sizes > 0, _power_near(sizes * self.unit), self.unit)
 
-    def taps(self, settled: tuple[Floats, float]) -> list[Tap]:
+    def taps(self, settled: tuple[Floats, Floats]) -> list[Tap]:
         centres, unit = settled
         powers = range(1, len(self.shares))
         return [
@@ -161,8 +161,8 @@ class SharedQuantile(Shared):
         return shared_forecast((60 + 110 * rarity) * (2 if self.confidence else 1) / self.eps, is_table=is_table)
 
 
-def _power_near(size: float) -> float:
-    return math.ldexp(1, min(max(math.frexp(size)[1], -1000), 1000))
+def _power_near(size: Floats | float) -> Floats:
+    return np.asarray(np.ldexp(1.0, np.frexp(size)[1].clip(-1000, 1000)))
 
 
 def _signs(bounds: tuple[float, float] | None) -> tuple[float, float] | None:
