@@ -32,7 +32,7 @@ class Persons:
         if groups is not None and bits + room + int(persons.max(initial=0)).bit_length() < 63:
             visits <<= room  # sorting words is far faster than finding their order
             visits |= order
-            visits.sort()
+            visits.sort(kind="stable")  # which is quick on words that are nearly in order
             order, visits = visits & (1 << room) - 1, visits >> room
         elif groups is not None:
             visits = visits[order := np.argsort(visits)]
@@ -48,12 +48,12 @@ class Persons:
     @cached_property
     def visits(self) -> Ints:
         """How many each of those has."""
-        return np.diff(self.first_visits, append=len(self.starts))
+        return _steps(self.first_visits, len(self.starts))
 
     @cached_property
     def rows(self) -> Ints:
         """How many each visit has."""
-        return np.diff(self.starts, append=len(self.order))
+        return _steps(self.starts, len(self.order))
 
     @cached_property
     def as_visits(self) -> "Persons":
@@ -76,11 +76,19 @@ def starts_of(ascending: Ints) -> Ints:
     return np.flatnonzero(is_new)
 
 
+def _steps(marks: Ints, end: int) -> Ints:
+    """From each mark to the next, and from the last to the end."""
+    steps = np.empty_like(marks)
+    np.subtract(marks[1:], marks[:-1], out=steps[:-1])
+    steps[-1:] = end - marks[-1:]
+    return steps
+
+
 def run_totals(amounts: NDArray[Any], starts: Ints) -> Ints:
     """Of whole numbers. The running sum may wrap; its differences are exact."""
     running = np.zeros(len(amounts) + 1, np.int64)
     np.cumsum(amounts, out=running[1:])
-    return np.diff(running.take(starts), append=running[-1])
+    return _steps(running.take(starts), running[-1])
 
 
 def as_integers(values: Floats, starts: Ints) -> tuple[Ints, NDArray[np.int32]]:
@@ -88,7 +96,7 @@ def as_integers(values: Floats, starts: Ints) -> tuple[Ints, NDArray[np.int32]]:
 
     Sums of these do not overflow, and do not depend on the order of the rows. NaN is 0.
     """
-    lengths, values = np.diff(starts, append=len(values)), values.clip(-FAR, FAR)
+    lengths, values = _steps(starts, len(values)), values.clip(-FAR, FAR)
     np.copyto(values, 0, where=np.isnan(values))
     shift = 62 - np.frexp(np.maximum.reduceat(abs(values), starts))[1] - np.frexp(lengths)[1]
     with np.errstate(all="ignore"):  # a warning would depend on the data
