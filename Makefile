@@ -13,7 +13,7 @@ test: $(VENV)/.ready
 
 # The tests, on the oldest supported DuckDB and Polars.
 test-oldest:
-	$(MAKE) test VENV=.venv-oldest PINS='duckdb==2.0.0 polars==2.0.0'
+	$(MAKE) test VENV=.venv-oldest PINS='duckdb==2.0.1 polars==2.0.0'
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

@@ -5,11 +5,12 @@ import re
 import duckdb
 import polars
 
-OLDEST = {"duckdb": (2, 0), "polars": (2, 0)}
+# DuckDB 2.0.0 has no parquet_can_have_nan, without which one row can change how another's NaN compares.
+OLDEST = {"duckdb": (2, 0, 1), "polars": (2, 0)}
 
 
 def check_version(name: str, installed: str) -> None:
-    if tuple(map(int, re.findall(r"\d+", installed)[:2])) < OLDEST[name]:
+    if tuple(map(int, re.findall(r"\d+", installed)[:3])) < OLDEST[name]:
         needed = ".".join(map(str, OLDEST[name]))
         raise ImportError(
             f"dpagg needs {name} {needed} or later, and {installed} is installed. "

@@ -27,7 +27,8 @@ class Believed:
         So the intervals of a group whose values are far smaller than another's allow for that.
         """
         each = self.moments
-        largest = each.size[each.known & (each.count > 3 * CERTAIN)].max(initial=0)
+        order = np.argsort(-each.size)  # the size that enough persons reach, however thinly they are spread
+        largest = each.size[order][np.cumsum(each.count[order]) > 3 * CERTAIN].max(initial=0)
         hidden = BESIDE * largest * (8 * each.size < largest)
         ends = each.sum_range + hidden[:, None] * [-(not self.rungs.counts), 1]
         is_unclear = hidden > each.size * each.count / 2

@@ -24,7 +24,7 @@ from dpagg.polars.stream import batches, check_settings
 from dpagg.polars.tree import tags, to_tree
 from dpagg.query.describe import query_card
 from dpagg.query.pipeline import Query
-from dpagg.query.plan import Request, make_plans
+from dpagg.query.plan import Request, check_not_by_person, make_plans
 from dpagg.query.policy import Policy
 from dpagg.query.reading import Reading
 from dpagg.query.results import release_schema
@@ -116,6 +116,7 @@ def _prepare(
     # with_columns keeps one row for each stored row even if every item is a constant.
     table = rows.frame.with_columns(**items).select(list(items))
     request = Request(tuple(planned_key(policy, key) for key in keys), tuple(inputs.calls), unit_kind)
+    check_not_by_person(request, [bool(policy.unit) and rows.stored_name(key.node) == policy.unit for key in keys])
 
     # Both are checked now, so that nothing can fail after the release.
     schema = listed_types(keys, request.keys)

@@ -88,6 +88,8 @@ def _filtered(statistic: str, tree: Tree) -> Parts:
     if tag == "Function" and body["function"] in ("DropNulls", "DropNans"):
         inner = _filtered(statistic, body["input"][0])
         kept = _test(inner.subject, "IsNotNull" if body["function"] == "DropNulls" else "IsNotNan")
+        if body["function"] == "DropNans":
+            kept = {"BinaryExpr": {"left": kept, "op": "Or", "right": _test(inner.subject, "IsNull")}}
         return Parts(statistic, inner.subject, (*inner.conditions, kept))
     if row_wise(tree).is_constant:
         raise UnsupportedQueryError("In Polars, an aggregate of a constant sees one value. Use pl.len(), or a column.")

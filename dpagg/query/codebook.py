@@ -119,7 +119,7 @@ class Groups:
         if only is not None:
             codes, _ = self.encode(only, len(only[0]))
             self._places = np.full(len(self) + 1, -1)  # the last is for every later combination
-            self._places[codes], self._only = np.arange(len(codes)), only
+            self._places[codes[::-1]], self._only = np.arange(len(codes))[::-1], only  # of equal ones, the first
 
     def __len__(self) -> int:
         if self._only is not None:

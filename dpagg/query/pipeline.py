@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from dpagg.core.cost import Cost
 from dpagg.errors import DPError
 from dpagg.ledger.ledger import Bill, Ledger
@@ -52,8 +54,9 @@ class Query:
         def quietly(read: Callable[[Reading], Summaries], reading: Reading) -> Summaries:
             return withholding_errors(partial(read, reading), failed, advice)
 
-        released = [release(plan, partial(quietly, read)) for plan, read in self.steps]
-        any(warn_of_noise(estimated) for _, estimated in released)
+        with np.errstate(all="ignore"):  # under np.seterr, one row's underflow could fail the query
+            released = [release(plan, partial(quietly, read)) for plan, read in self.steps]
+        any(warn_of_noise(estimated, is_empty=not len(table)) for table, estimated in released)
         return [table for table, _ in released]
 
 

@@ -65,6 +65,16 @@ def make_key(policy: Policy, names: Sequence[str], kind: Any, by_type: Any = Non
     return Key(names[0], kind, None)
 
 
+def check_not_by_person(request: Request, is_unit: Sequence[bool]) -> None:
+    """`is_unit` says which keys are the unit column."""
+    by_person = any(key.values is None and flag for key, flag in zip(request.keys, is_unit, strict=True))
+    if by_person and not any(isinstance(output, Call) for output, _ in request.outputs):
+        raise UnsupportedQueryError(
+            "A group of one person is never released, so grouping by the unit would give no rows. To count persons, "
+            "use count(DISTINCT unit), or n_unique in Polars. For a mean over persons, use dp_mean."
+        )
+
+
 def check_plain(what: str, kind: Any) -> None:
     odd = (pa.types.is_nested, pa.types.is_null, pa.types.is_interval, pa.types.is_dictionary, pa.types.is_float16)
     if any(test(kind) for test in odd) or isinstance(kind, pa.BaseExtensionType):
@@ -99,9 +109,10 @@ def _plan(policy: Policy, request: Request, share: Fraction) -> Plan:
         # Only the private keys are chosen, so a person's groups that differ in a public key share one count.
         selection = Selection.build(*policy.private_keys, most, most_in_one=parts)
         parts = most
-    if not (request.outputs or selection):
+    if not request.outputs and any(key.values is not None for key in keys):
         raise UnsupportedQueryError(
-            "These keys are all public, so the query would only list them. It needs a dp aggregate, or an ordinary one."
+            "A key here is public, as a listed or boolean one is, so the query would only list its values. It needs "
+            "a dp aggregate, or an ordinary one."
         )
     has_one_group = public_groups == 1 and not selection
     setting = Setting(has_unit, parts, has_unit and policy.max_groups is None and not has_one_group, has_one_group)

@@ -18,6 +18,7 @@ from dpagg.query.ordinary import Output
 from dpagg.query.plan import Plan
 from dpagg.query.reading import Reading, Tap
 from dpagg.query.results import release_schema, result_columns
+from dpagg.query.studies.shared import Shared
 from dpagg.query.summaries import Summaries
 
 
@@ -31,10 +32,14 @@ class _Shown:
 
 
 def release(plan: Plan, read: Callable[[Reading], Summaries]) -> tuple[Any, list[tuple[Output, Estimates]]]:
-    """The rows are read twice if a study needs a rough look first. The groups are chosen once, at the first reading."""
+    """The groups are chosen once, at the first reading.
+
+    There is a second if a study needs a rough look first, or if persons must share their weight among chosen groups.
+    """
     studies, shown = plan.studies, None
     settled: list[Any] = [None] * len(studies)
-    if any(rough := [study.rough_taps() for study in studies]):
+    rough = [study.rough_taps() for study in studies]
+    if any(rough) or (plan.selection and any(isinstance(study, Shared) for study in studies)):
         shown, summaries = _read(plan, read, rough, None)
         settled = [study.settle(own, shown.ranks) for study, own in zip(studies, summaries, strict=True)]
     shown, summaries = _read(plan, read, [study.taps(own) for study, own in zip(studies, settled, strict=True)], shown)

@@ -37,11 +37,11 @@ def result_columns(call: Output, estimates: Estimates) -> list[Any]:
     return [pa.StructArray.from_arrays(parts, FIELDS)] if call.confidence and not call.is_flat else parts
 
 
-def warn_of_noise(found: Sequence[tuple[Output, Estimates]], *, is_whole: bool = True) -> bool:
+def warn_of_noise(found: Sequence[tuple[Output, Estimates]], *, is_whole: bool = True, is_empty: bool = False) -> bool:
     """For calls on the same groups: all of a release's, or some. It looks only at estimates. True if it warned."""
     verdicts = [verdict for _, each in found if (verdict := each.seem_empty) is not None]
     bare = [(call, each.noisy) for call, each in found if not call.confidence and each.noisy.any()]
-    if is_whole and verdicts and all(verdicts):
+    if (is_empty and not found) or (is_whole and verdicts and all(verdicts)):
         message = (
             "No group seems to have rows, or more than a handful, so the result is noise. Check that the filter "
             "matches something, and that listed keys are spelt as they are stored: spaces and case count."

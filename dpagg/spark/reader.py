@@ -25,7 +25,7 @@ _SYMBOLS |= {"BitwiseRightShift": ">>", "Like": "like", "ILike": "ilike", "Regex
 # These stay Spark's own text, around the fields that hold their operands.
 _NATIVE = {
     **dict.fromkeys(("HexString", "ByteString", "CurrentDate", "CurrentTimestamp", "Interval"), ""),
-    **dict.fromkeys(("Collate", "Alias", "JSONExtract", "JSONExtractScalar"), "this"),
+    **dict.fromkeys(("Collate", "Alias", "DayOfWeek", "TsOrDsToDate", "JSONExtract", "JSONExtractScalar"), "this"),
     **dict.fromkeys(("Tuple", "Array", "Chr"), "expressions"),
     "Trim": "this expression",
     "Extract": "expression",

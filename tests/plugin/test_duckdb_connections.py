@@ -166,5 +166,5 @@ def test_a_connection_that_cannot_be_used_is_named(con):
 
 @pytest.mark.parametrize(("name", "version"), [("duckdb", "1.5.6"), ("polars", "1.44.2")])
 def test_an_old_engine_is_told_which_version_is_needed(name, version):
-    with pytest.raises(ImportError, match=f"needs {name} 2.0 or later, and {version} is installed"):
+    with pytest.raises(ImportError, match=rf"needs {name} 2.0(\.1)? or later, and {version} is installed"):
         check_version(name, version)

@@ -124,7 +124,7 @@ def test_polars_has_its_own_spellings(ledger):
     x, frame = pl.col("x"), panel()
     table = dpagg.protect(frame, "t", ledger=ledger, public_keys=KEYS)
     items = [pl.len(), x.len().alias("a"), x.null_count().alias("b"), x.drop_nulls().len().alias("c"), pl.sum("x", "y")]
-    items += [x.quantile(0.3).alias("q"), x.var(ddof=0).alias("v")]
+    items += [x.quantile(0.3).alias("q"), x.var(ddof=0).alias("v"), x.drop_nans().len().alias("n")]
     assert table.select(items).release(eps=1000).rows() == near(frame.select(items).rows(), 0.03)
     counts = table.group_by("h").len().release(eps=1, confidence=0.9)
     assert counts.columns == ["h", "len", "len_low", "len_high"]
@@ -165,6 +165,7 @@ def test_eps_is_split_over_the_whole_query_and_the_rest_is_paid_on_top(con, ledg
         ("quantile_cont(x, 0)", 1, r"quantile_disc\(x, 0.01\)"),
         ("quantile_cont(x, [0.1, 0.9])", 1, "must be a number"),
         ("quantile_cont(x, y)", 1, "must be a constant"),
+        ("quantile_cont(x, 0.2 ORDER BY x DESC)", 1, "ORDER BY"),
         ("string_agg(h)", 1, "without noise"),
         ("count(DISTINCT h)", 1, "only persons"),
         ("sum(DISTINCT x)", 1, "without noise"),
@@ -214,14 +215,14 @@ def test_chosen_keys_can_be_released_alone(con, ledger, query):
         ("a",),
         ("b",),
     ]
-    with pytest.raises(dpagg.UnsupportedQueryError, match="would only list them"):
+    with pytest.raises(dpagg.UnsupportedQueryError, match="would only list"):
         dpagg.protect(con, "t", unit="u", public_keys=KEYS).sql(query)
     assert ledger.balance("t").spent == 1
 
 
 def test_no_chosen_group_gives_no_row(con):
     table = dpagg.protect(con, "t", unit="u", private_keys=(1, 1e-9))
-    assert table.sql("SELECT u, count(*), avg(x), median(x), stddev(x) FROM t GROUP BY u", eps=1).fetchall() == []
+    assert table.sql("SELECT count(*), avg(x), median(x), stddev(x) FROM t GROUP BY u + 1", eps=1).fetchall() == []
 
 
 def test_dp_calls_count_a_person_in_all_their_groups_unless_there_is_a_limit(protect):
@@ -293,3 +294,40 @@ def test_a_whole_person_moves_the_summaries_by_no_more_than_was_charged(con, led
             loss += moved * (math.fsum(aggregate.eps) + aggregate.eps[-1])
     charged = ledger.history()[0].epsilon
     assert (0.9 if rows > 1 else 0.5) * charged < loss <= charged == 5
+
+
+@pytest.mark.parametrize("others", [1, 40, 3000])
+def test_larger_totals_in_other_groups_do_not_give_a_confident_wrong_sum(con, others):
+    con.execute(
+        f"""CREATE TABLE mixed AS SELECT range AS u, -1 AS g, 10 AS x FROM range(4000)
+            UNION ALL SELECT range, range % {others}, 1e5 FROM range(1200)"""
+    )
+    query = "SELECT sum(x) FROM mixed GROUP BY g HAVING g = -1"
+    listed = dpagg.protect(con, "mixed", unit="u", public_keys={"g": range(-1, others)})
+    ((_, low, high),) = listed.sql(query, eps=2, confidence=0.95).fetchall()
+    assert low < 40_000 < high
+    if others > 1000:  # those groups are not chosen, and so take no weight
+        chosen = dpagg.protect(con, "mixed", unit="u", private_keys=(1, 1e-9))
+        assert chosen.sql(query, eps=2).fetchall() == near([(40_000,)], 0.05)
+
+
+@pytest.mark.parametrize(
+    "query", ["SELECT count(*) FROM (SELECT DISTINCT u FROM t)", "SELECT DISTINCT g, g = 0 FROM t"]
+)
+def test_keys_that_would_mislead_are_refused(con, ledger, query):
+    with pytest.raises(dpagg.UnsupportedQueryError, match=r"group of one person|only list"):
+        dpagg.protect(con, "t", unit="u", private_keys=(1, 1e-9)).sql(query, eps=1)
+    assert not ledger.history()
+
+
+def test_bounds_do_not_spread_to_another_spelling_of_the_value(con):
+    query = "SELECT sum(y) FILTER (h = 'a'), sum(CASE WHEN h = 'a' THEN y END) FROM t"
+    y = panel().filter(h="a")["y"]
+    found = dpagg.protect(con, "t", bounds={"y": (0, 10)}).sql(query, eps=1000).fetchall()
+    assert found == near([(y.clip(0, 10).sum(), y.sum())], 0.01)
+
+
+def test_one_person_cannot_make_numpy_raise(con):
+    query = "SELECT sum(if(u = 3, if(g = 0, 0, 5e-324), x)), avg(x * 1e300) FROM t GROUP BY g"
+    with np.errstate(all="raise"):
+        assert len(dpagg.protect(con, "t", unit="u", public_keys=KEYS).sql(query, eps=1).fetchall()) == 4

@@ -7,6 +7,7 @@ from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import own_nodes
 from dpagg.checker.tree.nodes import Call, Constant, Expression, Kind, Node, Star
 from dpagg.checker.tree.text import excerpt
+from dpagg.errors import UnsupportedQueryError
 from dpagg.query.ordinary import no_private_form
 
 USAGE = "quantile_disc(x, {}), or percentile in Spark"
@@ -48,6 +49,8 @@ def _site(call: Call) -> OrdinarySite:
     statistic, given, is_descending = _STATISTICS.get(call.name, ""), list(call.arguments), False
     if statistic == "quantile" and len(given) == len(call.order) == 1:  # WITHIN GROUP
         given, is_descending = [call.order[0].expression, *given], bool(call.order[0].descending)
+    elif statistic in ("quantile", "median") and call.order:
+        raise UnsupportedQueryError(f"{excerpt(call)} cannot take ORDER BY. For DESC, ask for the quantile 1 - q.")
     elif statistic == "median":
         statistic, given = "quantile", [*given, Constant("number", "0.5")]
     is_of_rows = statistic == "count" and given in ([], [Star()])

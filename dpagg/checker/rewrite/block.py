@@ -22,7 +22,7 @@ from dpagg.core.aggregates import Call
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.columns import not_numeric
 from dpagg.query.ordinary import Ordinary, Output, checked_q
-from dpagg.query.plan import Request, make_key
+from dpagg.query.plan import Request, check_not_by_person, make_key
 from dpagg.query.policy import Policy
 
 
@@ -86,6 +86,8 @@ class Planner:
             for place, key in enumerate(keys)
         ]
         request = Request(tuple(planned), tuple(calls), schema.field("u").type if self.policy.unit else None)
+        stored_keys = (stored_name(key, below.origins) for key in keys)
+        check_not_by_person(request, [bool(name) and name == self.policy.unit for name in stored_keys])
         key_columns = (columns[f"k{place}"] for place in range(len(keys)))
         key_types = [column.type if column.numeric and column.cast else None for column in key_columns]
         return Block(request, rows, names, keys, key_types, {node: calls.index(pair) for node, pair in pairs.items()})

@@ -36,7 +36,7 @@ def of_totals(persons: Persons, values: Floats) -> Shares:
     room[owner] = np.where(norms[owner] > 0, UNIT - RESERVE, 0)
     weights = (sizes * persons.per_visit(room / np.maximum(norms, 1))).astype(np.int64)
     weights[zeros] = (UNIT - room[owner]) // np.bincount(owner)[owner]
-    with np.errstate(over="ignore"):  # a warning would depend on the data
+    with np.errstate(all="ignore"):  # a warning would depend on the data
         places = np.copysign(persons.per_visit(np.ldexp(norms * (UNIT / np.maximum(room, 1)), unit)), totals)
     places[zeros] = 0
     return Shares(persons.group, places, weights)

@@ -42,7 +42,8 @@ def families(wanted: Sequence[tuple[Output, int]], has_unit: bool) -> list[tuple
     """The ordinary aggregates that share a study, and their column. Each family gets an equal part of eps."""
     ordinary = [(output, column) for output, column in wanted if isinstance(output, Ordinary)]
     centred = {column for output, column in ordinary if output.statistic in ("avg", *SPREADS)}
-    found: dict[tuple[int, object], list[Ordinary]] = {}
+    bounds = {column: output.bounds for output, column in ordinary if not output.counts}  # a count goes with any
+    found: dict[tuple[int, object, object], list[Ordinary]] = {}
     for output, column in ordinary:
         kind: object = output.statistic
         if output.q or kind == "persons":
@@ -51,7 +52,7 @@ def families(wanted: Sequence[tuple[Output, int]], has_unit: bool) -> list[tuple
             kind = "moments" if column in centred else kind
         else:
             kind = "spread" if kind in SPREADS else "totals"
-        found.setdefault((column, kind), []).append(output)
+        found.setdefault((column, kind, bounds.get(column) if output.counts else output.bounds), []).append(output)
     return [(tuple(outputs), key[0]) for key, outputs in found.items()]
 
 
