@@ -55,16 +55,23 @@ def measure(folder, job, runs):
             )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def measured(measure, description, *, with_unit):
+    """The records of each such table in the folder that the command line names."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--runs", type=int, default=40)
     options = parser.parse_args()
     if not (options.folder / "index.json").is_file():
         parser.error(f"{options.folder} has no index.json")
     warnings.simplefilter("ignore")
-    jobs = [job for job in json.loads((options.folder / "index.json").read_text()) if not job["unit"]]
-    results = pl.concat(each for job in jobs for each in measure(options.folder, job, options.runs))
+    jobs = json.loads((options.folder / "index.json").read_text())
+    return [
+        each for job in jobs if bool(job["unit"]) == with_unit for each in measure(options.folder, job, options.runs)
+    ]
+
+
+def main():
+    results = pl.concat(measured(measure, __doc__, with_unit=False))
     overall = results.group_by("method", "width", maintain_order=True).agg(np.exp(pl.col("error").log().mean()))
     show("Mean absolute error in standard errors: geometric mean", overall.pivot("width", index="method"))
     show("Each table", results.pivot("width", index=["job", "method"], values="error"))

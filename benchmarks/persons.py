@@ -4,15 +4,11 @@ The folder is that of grouped.py; this takes its tables that have a unit. Beside
 is the usual method, which caps each person's total and adds Laplace noise, with the cap chosen by peeking.
 """
 
-import argparse
-import json
-import warnings
-from pathlib import Path
-
 import duckdb
 import numpy as np
 import polars as pl
 from accuracy import show
+from grouped import measured
 
 import dpagg
 
@@ -72,15 +68,7 @@ def measure(folder, job, runs):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--runs", type=int, default=40)
-    options = parser.parse_args()
-    if not (options.folder / "index.json").is_file():
-        parser.error(f"{options.folder} has no index.json")
-    warnings.simplefilter("ignore")
-    jobs = [job for job in json.loads((options.folder / "index.json").read_text()) if job["unit"]]
-    results = pl.DataFrame([each for job in jobs for each in measure(options.folder, job, options.runs)])
+    results = pl.DataFrame(measured(measure, __doc__, with_unit=True))
     geometric = pl.col("dpagg", "by peeking").log().mean().exp()
     overall = results.group_by("aggregate", maintain_order=True).agg(geometric, pl.col("coverage, %").mean())
     show("Median error over cells, in percent, or for avg in standard errors: geometric mean", overall)

@@ -44,7 +44,7 @@ def test_a_query_is_refused_or_agrees_with_duckdb(ledger):
             try:
                 with warnings.catch_warnings(action="ignore"):
                     found = Counter(run(filled(query, PRIVATE)).fetchall())
-            except (duckdb.Error, dpagg.UnsupportedQueryError) as error:
+            except (duckdb.Error, dpagg.DPError) as error:
                 found = expected if ledger.balance("t").releases == releases else error
                 outcomes[way, "refused"] += 1
             else:
