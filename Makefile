@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 QUIET := --quiet --disable-pip-version-check
 
-.PHONY: demo test test-oldest spark lint paper accuracy accuracy-grouped speed speed-spark
+.PHONY: demo test test-oldest spark lint paper accuracy accuracy-grouped speed speed-spark tpch
 
 demo: $(VENV)/.ready
 	$(BIN)/python examples/demo.py
@@ -32,6 +32,10 @@ accuracy-grouped: $(VENV)/.ready
 
 speed: $(VENV)/.ready .venv-peers/.ready
 	$(BIN)/python benchmarks/speed.py --peers .venv-peers/bin/python
+
+tpch: $(VENV)/.ready
+	$(BIN)/python -m pip install $(QUIET) 'tpchgen-cli>=4'
+	$(BIN)/python benchmarks/tpch.py $(DATA)
 
 speed-spark: spark
 	$(BIN)/python benchmarks/spark_speed.py

@@ -30,6 +30,7 @@ class _Options(TypedDict, total=False):
     max_groups: int | None
     public_tables: Iterable[str]
     bounds: Mapping[str, tuple[float, float]] | None
+    linked: Mapping[str, str | tuple[str, str, str]] | None
 
 
 class _SparkSession(Protocol[_Frame_co]):
@@ -61,6 +62,7 @@ def protect(
     max_groups: int | None = None,
     public_tables: Iterable[str] = (),
     bounds: Mapping[str, tuple[float, float]] | None = None,
+    linked: Mapping[str, str | tuple[str, str, str]] | None = None,
 ) -> Any:
     """Wrap a table so that the whole result of each query is private: its values, its groups and their order.
 
@@ -71,9 +73,10 @@ def protect(
     unit, max_groups: the column that identifies a person, and an optional limit on each one's groups.
     public_tables: tables that SQL may join in.
     bounds: for some columns, the range that ordinary aggregates clamp their values to. None are needed.
+    linked: further private tables, each with its column that holds the unit, or (its column, a table, its key).
     """
     keys = {} if public_keys is None else public_keys
-    policy = Policy.checked(table, keys, private_keys, unit, max_groups, public_tables, bounds)
+    policy = Policy.checked(table, keys, private_keys, unit, max_groups, public_tables, bounds, linked)
     if epsilon is None and delta is not None:
         raise ArgumentError("delta is part of a budget, so give epsilon too.")
     if epsilon is not None and policy.private_keys and not delta:

@@ -36,8 +36,8 @@ class ProtectedTable(Shown, Generic[Result]):
         self._engine, self._ledger, self._require_budget = engine, ledger, require_budget
         with engine.turn(), deep_stack():
             tables = checked_tables(engine, policy)
-        self._policy, self._columns = replace(policy, unit=tables.unit, bounds=tables.bounds), tables.private.columns
-        self._accounts = tables.accounts
+        self._policy, self._columns = replace(policy, unit=tables.unit, bounds=tables.bounds), tables.private[0].columns
+        self._accounts = tables.private[0].accounts
 
     @property
     def ledger(self) -> Ledger:

@@ -12,6 +12,7 @@ from dpagg.checker.rewrite.split import Split, split
 from dpagg.checker.rewrite.widen import Growth, Widening, sees_width
 from dpagg.checker.rules.policy import checked_tables
 from dpagg.checker.rules.protected import Accepted, accept, check_names
+from dpagg.checker.tree.text import LABEL
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.names import Accounts
 from dpagg.query.policy import Policy
@@ -36,8 +37,11 @@ def prepare(
     tree = engine.read(text)
     check_names(tree)
     resolved = resolve(bind(tree, params), tables.catalog, views=False)
-    accepted = accept(resolved, tables, policy.table)
-    return _rewritten(accepted, engine, policy, confidence)
+    try:
+        return _rewritten(accept(resolved, tables, engine), engine, policy, confidence)
+    except UnsupportedQueryError as error:  # the engine's complaints name columns by their labels
+        error.args = (LABEL.sub("", str(error)),)
+        raise
 
 
 def _rewritten(accepted: Accepted, engine: Engine[Any], policy: Policy, confidence: float | None) -> Prepared:
@@ -65,7 +69,7 @@ def _rewritten(accepted: Accepted, engine: Engine[Any], policy: Policy, confiden
     if widening.has_grown and any(block.keys for block in found.blocks.values()):
         with suppress(UnsupportedQueryError, ArgumentError):
             usual = bound(Widening(Growth.NONE))
-    return Prepared(accepted.tables.accounts, found, usual)
+    return Prepared(accepted.accounts, found, usual)
 
 
 def finish(found: Split, tables: dict[str, Any], engine: Engine[Any], *, bind_only: bool = False) -> Any:

@@ -12,7 +12,7 @@ from dpagg.checker.resolve.calls import Site, is_dp_call, literal, not_plain
 from dpagg.checker.resolve.resolver import Defined, Resolved, resolve
 from dpagg.checker.rewrite.widen import can_overflow, is_likely_to_overflow
 from dpagg.checker.rules.grouping import check_grouping
-from dpagg.checker.rules.once import Binder, check_no_hidden_key, check_not_repeated, check_runs_once, standing_alone
+from dpagg.checker.rules.once import Binder, check_no_hidden_key, check_not_repeated, check_runs_once
 from dpagg.checker.rules.rowwise import trace
 from dpagg.checker.tree import build
 from dpagg.checker.tree.nodes import Cte, Expression, Node, Query, Select, Star, Table
@@ -95,7 +95,7 @@ def _overflows(select: Select, sites: list[Site], resolved: Resolved, binder: Bi
     for site in sites:
         risky = [node for node in site.value.find(Expression) if can_overflow(node)]
         for node in risky if len(risky) <= _MOST_TYPED else risky[:1] + risky[1 - _MOST_TYPED :]:
-            kind = binder.type_of(standing_alone(build.select(select.source, node), resolved))
+            kind = binder.type_of(resolved.standing_alone(build.select(select.source, node)))
             if is_likely_to_overflow(node, kind):
                 yield (
                     f"{excerpt(node)} is computed as {kind}, and dp_{site.name} skips each row on which that "

@@ -295,8 +295,17 @@ def _window(node: Json) -> n.Call:
     form = {field: node[field] for field in FRAME if field in node} | {end: {"hole": ends.index(end)} for end in ends}
     frame = n.Native(("",) + (" ",) * len(ends), tuple(_expression(node[end]) for end in ends), _form(form))
     suffix = f"{'IGNORE' if node.get('ignore_nulls') else 'RESPECT'} NULLS" * node.get("has_ignore_nulls", False)
-    over = n.Over(_expressions(node, "partitions"), _order(node.get("orders", [])), frame)
+    over = n.Over(_expressions(node, "partitions"), _order(node.get("orders", [])), frame, _extent(node))
     return replace(_call(node), over=over, suffix=suffix)
+
+
+def _extent(node: Json) -> Any:
+    start, end = node["start"], node["end"]
+    if node.get("exclude_clause", "NO_OTHER") != "NO_OTHER":
+        return "other"
+    if start == "UNBOUNDED_PRECEDING" and end in ("CURRENT_ROW_RANGE", "UNBOUNDED_FOLLOWING"):
+        return "peers" if end == "CURRENT_ROW_RANGE" else "whole"
+    return "rows" if all(each.startswith("UNBOUNDED") or each.endswith("_ROWS") for each in (start, end)) else "other"
 
 
 def _case(node: Json) -> n.Operator:

@@ -18,7 +18,6 @@ def _inverse(table: dict[str, Any]) -> dict[Any, str]:
 
 _COMPARISONS, _OPERATORS, _SYNTAX = map(_inverse, (reader.COMPARISONS, reader.OPERATORS, reader.SYNTAX))
 _DESCENDING, _NULLS_FIRST, _MATERIALIZED = map(_inverse, (reader.DESCENDING, reader.NULLS_FIRST, reader.MATERIALIZED))
-_WHOLE_FRAME = json.dumps({"type": "WINDOW_AGGREGATE", "start": "UNBOUNDED_PRECEDING", "end": "CURRENT_ROW_RANGE"})
 
 
 def json_of(node: n.Node | None) -> Any:
@@ -212,7 +211,9 @@ def _call(call: n.Call) -> Json:
             "order_bys": {"type": "ORDER_MODIFIER", "orders": _listed(call.order)},
         }
         return _node("FUNCTION", **fields, is_operator=call.is_syntax, export_state=bool(call.suffix))
-    frame = call.over.frame or n.Native((), (), _WHOLE_FRAME)
+    kind = "WINDOW_ROW_NUMBER" if call.name == "row_number" else "WINDOW_AGGREGATE"
+    usual = {"type": kind, "start": "UNBOUNDED_PRECEDING", "end": "CURRENT_ROW_RANGE"}
+    frame = call.over.frame or n.Native((), (), json.dumps(usual))
     fields |= {"filter_expr": json_of(call.filter), "arg_orders": _listed(call.order)}
     fields |= {"partitions": _listed(call.over.partitions), "orders": _listed(call.over.order)}
     fields |= {"ignore_nulls": call.suffix == "IGNORE NULLS", "has_ignore_nulls": bool(call.suffix)}

@@ -108,9 +108,10 @@ class ProtectedGroupBy:
 
 
 def protect_frame(source: pl.DataFrame | pl.LazyFrame, policy: Policy, ledger: Ledger) -> ProtectedFrame:
-    if policy.public_tables:
+    if policy.public_tables or policy.linked:
         raise ArgumentError(
-            "public_tables is for SQL. In Polars, look values up with replace_strict(..., default=None)."
+            "public_tables and linked are for tables in a DuckDB connection or a Spark session. A protected frame can "
+            "join a public frame, or look values up with replace_strict(..., default=None)."
         )
     rows = source.lazy()
     schema = withholding_errors(

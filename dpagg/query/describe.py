@@ -25,6 +25,7 @@ def table_card(policy: Policy, columns: Iterable[tuple[str, str]], ledger: Ledge
         ("Public keys", ", ".join(listed) or "none"),
         ("Private keys", chosen or "not allowed"),
         *([("Bounds", ", ".join(f"{name} {pair}" for name, pair in policy.bounds.items()))] if policy.bounds else []),
+        *([("Linked tables", ", ".join(policy.linked))] if policy.linked else []),
         *([("Public tables", ", ".join(policy.public_tables))] if policy.public_tables else []),
     ]
     budget = budget_section("Budget", ledger.balance(policy.table))

@@ -66,12 +66,12 @@ def make_key(policy: Policy, names: Sequence[str], kind: Any, by_type: Any = Non
 
 
 def check_not_by_person(request: Request, is_unit: Sequence[bool]) -> None:
-    """`is_unit` says which keys are the unit column."""
+    """`is_unit` says which keys tell who a person is."""
     by_person = any(key.values is None and flag for key, flag in zip(request.keys, is_unit, strict=True))
     if by_person and not any(isinstance(output, Call) for output, _ in request.outputs):
         raise UnsupportedQueryError(
-            "A group of one person is never released, so grouping by the unit would give no rows. To count persons, "
-            "use count(DISTINCT unit), or n_unique in Polars. For a mean over persons, use dp_mean."
+            "A group of one person is never released, so grouping by the unit or by a link would give no rows. To "
+            "count persons, use count(DISTINCT unit), or n_unique in Polars. For a mean over persons, use dp_mean."
         )
 
 

@@ -12,7 +12,10 @@ from dpagg.query.keys import MAX_KEYS, read_keys
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """`public_keys` holds each key's values as Arrow arrays, one for each type among them."""
+    """`public_keys` holds each key's values as Arrow arrays, one for each type among them.
+
+    `linked` has (column,) or (column, table, key) for each further private table, after any table that it names.
+    """
 
     table: str
     public_keys: Mapping[str, Sequence[Any]]
@@ -21,6 +24,7 @@ class Policy:
     max_groups: int | None
     public_tables: tuple[str, ...]
     bounds: Mapping[str, tuple[float, float]]
+    linked: Mapping[str, tuple[str, ...]]
 
     @staticmethod
     def checked(
@@ -31,6 +35,7 @@ class Policy:
         max_groups: object,
         public_tables: Any,
         bounds: object,
+        linked: object,
     ) -> "Policy":
         if not isinstance(table, str) or not table.strip():
             raise ArgumentError("protect needs the table's name, as in protect(source, 'people').")
@@ -50,9 +55,38 @@ class Policy:
         if not all(isinstance(name, str) for name in names):
             raise ArgumentError("public_tables must be a list of names, as in ['regions'].")
         keys = {name: read_keys(name, values) for name, values in public_keys.items()}
-        return Policy(
-            table, keys, _selection_budget(private_keys), unit, groups, tuple(map(str, names)), _bounds(bounds)
+        if linked and unit is None:
+            raise ArgumentError("linked ties tables to a person, so it needs unit= to say who is who.")
+        selection, links = _selection_budget(private_keys), _links(table, {} if linked is None else linked)
+        return Policy(table, keys, selection, unit, groups, tuple(map(str, names)), _bounds(bounds), links)
+
+
+def _links(table: str, given: object) -> dict[str, tuple[str, ...]]:
+    def is_link(link: object) -> bool:
+        return isinstance(link, tuple | list) and len(link) == 3 and all(isinstance(each, str) for each in link)
+
+    if not isinstance(given, Mapping) or not all(
+        isinstance(name, str) and (isinstance(link, str) or is_link(link)) for name, link in given.items()
+    ):
+        raise ArgumentError(
+            "linked must map each table to its column that holds the unit, or to (its column, another private table, "
+            "that table's key), as in {'orders': 'customer_id', 'items': ('order_id', 'orders', 'id')}."
         )
+    if table in given:
+        raise ArgumentError(f"linked names {table}, which is the protected table. List only the others.")
+    waiting, found, reached = dict(given), dict[str, tuple[str, ...]](), {table.lower(): table}
+    while waiting:
+        ready = [name for name, link in waiting.items() if isinstance(link, str) or link[1].lower() in reached]
+        if not ready:
+            raise ArgumentError(
+                f"The links of {', '.join(waiting)} do not lead to {table}. Link each to {table}, or to a table in "
+                "linked that leads there."
+            )
+        for name in ready:
+            link = waiting.pop(name)
+            found[name] = (link,) if isinstance(link, str) else (link[0], reached[link[1].lower()], link[2])
+            reached[name.lower()] = name
+    return found
 
 
 def _bounds(given: object) -> dict[str, tuple[float, float]]:

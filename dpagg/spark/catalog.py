@@ -8,6 +8,7 @@ from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 
 from dpagg.checker.resolve.catalog import Stored
+from dpagg.checker.rules.rowwise import refusal
 from dpagg.checker.tree.nodes import Call, Kind, Table
 from dpagg.errors import UnsupportedQueryError
 from dpagg.ledger.names import Accounts, file_account, table_account
@@ -51,6 +52,8 @@ class SparkCatalog:
         return Kind.OPAQUE if name in _RANDOM else _GROUPS.get(info.getGroup(), Kind.OPAQUE)
 
     def lookup(self, table: Table, context: Hashable, enclosing: str | None) -> Stored:
+        if table.call:  # the reader lets only explode through
+            return Stored(Accounts(()), str(refusal("unnest")), is_unnest=True)
         name = name_of(table)
         try:
             plan = self._spark.catalog.tableExists(name) and analysed(self._spark.table(name))

@@ -15,7 +15,20 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 from dpagg.checker.engine import Column, TypeOf
 from dpagg.checker.tree.inspect import fold, text_of
-from dpagg.checker.tree.nodes import Alias, Call, Cast, Expression, Join, Query, Select, Table
+from dpagg.checker.tree.nodes import (
+    Alias,
+    Call,
+    Cast,
+    Compound,
+    Expression,
+    Group,
+    Join,
+    Kind,
+    Node,
+    Query,
+    Select,
+    Table,
+)
 from dpagg.checker.tree.text import excerpt, in_words
 from dpagg.errors import ArgumentError, DPError, UnsupportedQueryError
 from dpagg.query import transport
@@ -103,11 +116,11 @@ class SparkEngine:
         """Every read comes through here before its charge, so this is where the plan that Spark made is checked.
 
         A function's group does not say all: a sliding window() is a date function, and repeats its row.
-        The only joins and windows in the query are those to public tables, which have their own checks.
+        Any other step must be of a kind that we wrote, and so checked.
         """
         frame = self._frame(query)
-        joins = ("Join", "Window") if any(query.find(Join)) else ()
-        if problem := not_row_wise(self._spark, analysed(frame), "the query", joins):
+        ours = tuple({step for node in query.walk() if (step := _step_for(node))})
+        if problem := not_row_wise(self._spark, analysed(frame), "the query", ours):
             raise UnsupportedQueryError(problem)
         check_present(self._spark, frame)
         return columns.arrow_schema(self._spark, columns.as_strings(frame))
@@ -152,6 +165,12 @@ class SparkEngine:
         finally:
             for view in views.values():
                 self._spark.catalog.dropTempView(view)
+
+
+def _step_for(node: Node) -> str | None:
+    if isinstance(node, Call):
+        return "Window" if node.over else {Kind.AGGREGATE: "Aggregate", Kind.UNNEST: "Generate"}.get(node.kind)
+    return {Join: "Join", Group: "Aggregate", Compound: "Union"}.get(type(node))
 
 
 def _names_a_zone(cast: Cast) -> bool:

@@ -95,7 +95,7 @@ def _cte(node: Any, may_recur: bool) -> n.Cte:
 
 
 def _select(node: Any) -> n.Select:
-    args = _only(node, f"expressions from_ joins where group having qualify windows distinct {_MODIFIERS}")
+    args = _only(node, f"expressions from_ joins laterals where group having qualify windows distinct {_MODIFIERS}")
     if args.get("distinct"):
         _only(args["distinct"], "")
     where, having, qualify = (_optional(args.get(key) and args[key].this) for key in ("where", "having", "qualify"))
@@ -103,7 +103,7 @@ def _select(node: Any) -> n.Select:
         tuple(
             n.Item(_expression(item.unalias()), item.alias * isinstance(item, exp.Alias)) for item in node.expressions
         ),
-        _joined(_source(args["from_"].this), node) if args.get("from_") else None,
+        _exploded(_joined(_source(args["from_"].this), node), node) if args.get("from_") else None,
         where,
         _group(args["group"]) if args.get("group") else None,
         having,
@@ -154,6 +154,14 @@ def _joined(source: n.Source, node: Any) -> n.Source:
         )
         using = tuple(column.name for column in args.get("using") or ())
         source = n.Join(source, _source(join.this), kind, _optional(args.get("on")), using)
+    return source
+
+
+def _exploded(source: n.Source, node: Any) -> n.Source:
+    for view in node.args.get("laterals") or []:
+        if view.args.get("outer") or (call := _call(_only(view, "this view alias")["this"])).name != "explode":
+            raise refusal(_CLAUSES["laterals"])
+        source = n.Join(source, n.Table((), _alias(view), call), ",")
     return source
 
 
@@ -301,7 +309,17 @@ def _window(node: Any) -> n.Call:
         args = named.pop(fold(base.name)).args | {key: value for key, value in args.items() if value}
     frame = args.get("spec") and n.Native(*_hollowed(args["spec"], lambda _: True))
     order = _order(args["order"]) if args.get("order") else ()
-    return replace(_call(node.this), over=n.Over(tuple(map(_expression, args.get("partition_by") or [])), order, frame))
+    partitions = tuple(map(_expression, args.get("partition_by") or []))
+    return replace(_call(node.this), over=n.Over(partitions, order, frame, _extent(frame)))
+
+
+def _extent(frame: n.Native | None) -> Any:
+    words = "?".join(frame.pieces).upper() if frame else ""
+    if words in ("", "RANGE BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW"):
+        return "peers"
+    if words.endswith(" BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING"):
+        return "whole"
+    return "rows" if words.startswith("ROWS ") and "EXCLUDE" not in words else "other"
 
 
 def _case(node: Any) -> n.Expression:

@@ -1,13 +1,14 @@
 """What the names in one SELECT refer to, so that two spellings of a key are known to be the same."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from dpagg.checker.tree.inspect import bare_name, fold, is_aggregated, joined
-from dpagg.checker.tree.nodes import Cast, Derived, Expression, Item, Join, Name, Node, Query, Source, Variable
+from dpagg.checker.tree.inspect import bare_name, fold, is_aggregated, joined, place_of
+from dpagg.checker.tree.nodes import Cast, Derived, Expression, Item, Join, Name, Node, Query, Select, Source, Variable
+from dpagg.errors import UnsupportedQueryError
 
 
 class Names:
@@ -56,3 +57,14 @@ class Names:
     def aliases_of(self, key: Expression) -> list[str]:
         named = (item for item in self._items if item.alias)
         return [item.alias for item in named if self.normal(self.resolved(item.expression)) == self.normal(key)]
+
+
+def group_keys(select: Select, names: Names) -> Iterator[Expression]:
+    if select.group and select.group.is_all:
+        yield from (names.resolved(item.expression) for item in select.items if not is_aggregated(item))
+    for key in select.group.keys if select.group else ():
+        if (place := place_of(key)) is not None:
+            if not 1 <= place <= len(select.items) or is_aggregated(select.items[place - 1]):
+                raise UnsupportedQueryError(f"GROUP BY {place} must be the place of a key in the select list.")
+            key = select.items[place - 1].expression
+        yield names.resolved(key)

@@ -45,6 +45,11 @@ class Resolved:
                     seen.add(node.found)
                     stack.append(body)
 
+    def standing_alone(self, select: Select) -> Select:
+        """With the CTEs that it reads from around it."""
+        used = {node.found for node in self.reached(select) if isinstance(node, Table)}
+        return replace(select, ctes=tuple(cte for name, cte in self.ctes.items() if Defined(name) in used))
+
     def aggregations(self) -> dict[Select, list[Site]]:
         """Each SELECT that holds dp_ calls, with its calls."""
         found = {}

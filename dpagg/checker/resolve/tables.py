@@ -1,4 +1,4 @@
-"""The tables that a protected query may name: the private one, and those declared public."""
+"""The tables that a protected query may name: the private ones, and those declared public."""
 
 from dataclasses import dataclass
 
@@ -12,32 +12,45 @@ from dpagg.ledger.names import Accounts
 
 
 @dataclass(frozen=True)
+class Link:
+    """How a row finds its persons: `column` holds the unit, or else equals `key` in some rows of `parent`."""
+
+    column: str
+    parent: "Known | None" = None
+    key: str = ""
+
+
+@dataclass(frozen=True, eq=False)
 class Known:
+    """With a unit, the private tables are those that have a `link`."""
+
+    name: str
     table: Table
     columns: list[Column]
+    link: Link | None = None
+    accounts: Accounts = Accounts(())  # noqa: RUF009
 
 
 @dataclass(frozen=True)
 class Tables:
-    """The columns of `unit` and `bounds` are spelt as the private table has them."""
+    """`private` starts with the protected table. `unit` and `bounds` are spelt as their tables have them."""
 
     catalog: Catalog
-    private: Known
+    private: list[Known]
     public: list[Known]
-    accounts: Accounts
     unit: str | None
     bounds: dict[str, tuple[float, float]]
 
     def is_private(self, table: Table) -> bool:
-        return _is(table, self.private)
+        return any(_is(table, each) for each in self.private)
 
     def known(self, table: Table) -> Known:
-        for each in (self.private, *self.public):
+        for each in (*self.private, *self.public):
             if _is(table, each):
                 return each
         raise UnsupportedQueryError(
             f"A protected query cannot read {excerpt(table)}. It may read its own table by name, and the tables and "
-            "views listed in protect(..., public_tables=[...])."
+            "views listed in protect(..., public_tables=[...]) or linked={...}."
         )
 
 

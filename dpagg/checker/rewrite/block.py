@@ -1,6 +1,6 @@
 """The lower half of one aggregation: the query that gives its keys, values and persons, and its plan."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,14 +8,15 @@ from typing import Any
 from dpagg.checker.engine import Column, Engine
 from dpagg.checker.resolve.calls import Site, from_text, literal
 from dpagg.checker.resolve.catalog import Catalog
-from dpagg.checker.resolve.names import Names
+from dpagg.checker.resolve.names import Names, group_keys
 from dpagg.checker.resolve.ordinary import USAGE, OrdinarySite
 from dpagg.checker.resolve.resolver import resolve
-from dpagg.checker.rewrite.origins import stored_name
+from dpagg.checker.rewrite.inputs import input_of
 from dpagg.checker.rewrite.source import Sources
+from dpagg.checker.rules.persons import UNIT, Trace
 from dpagg.checker.rules.protected import Aggregation
 from dpagg.checker.tree import build
-from dpagg.checker.tree.inspect import is_aggregated, is_constant, place_of
+from dpagg.checker.tree.inspect import is_constant
 from dpagg.checker.tree.nodes import Cast, Expression, Item, Name, Node, Select
 from dpagg.checker.tree.text import excerpt, in_words
 from dpagg.core.aggregates import Call
@@ -51,18 +52,16 @@ class Planner:
     def block(self, aggregation: Aggregation, direct: Collection[Expression]) -> Block:
         """The `direct` calls get the query's confidence, wherever they are written."""
         engine, select, sites = self.sources.engine, aggregation.select, aggregation.sites
-        below = self.sources.rows(select.source)
-        scope = self.sources.scope(select, below)
-        names = scope.names
-        where = select.where and scope.condition(names.resolved(select.where))
-        keys = list({names.normal(key): key for key in _group_keys(select, names) if not is_constant(key)}.values())
+        below = input_of(aggregation, self.sources)
+        names = below.names
+        keys = list({names.normal(key): key for key in group_keys(select, names) if not is_constant(key)}.values())
         values: dict[Node, Site] = {}
         pairs: dict[Expression, tuple[Output, int]] = {}
         for site in sites:
             first = values.setdefault(normal := names.normal(names.resolved(site.value)), site)
             if isinstance(site, OrdinarySite):
-                stored = stored_name(names.resolved(site.subject), below.origins)
-                output: Output = self._ordinary(site, stored, first.of if isinstance(first, OrdinarySite) else site.of)
+                trace = below.trace(names.resolved(site.subject))
+                output: Output = self._ordinary(site, trace, first.of if isinstance(first, OrdinarySite) else site.of)
             else:
                 output = Call.of(site.name, **{name: _constant(node, engine) for name, node in site.arguments.items()})
             pairs[site.node] = output, list(values).index(normal)
@@ -71,12 +70,12 @@ class Planner:
             pairs = {n: (pair[0].flat(self.confidence), pair[1]) if pair in flat else pair for n, pair in pairs.items()}
         calls = list(dict.fromkeys(pairs.values()))
 
-        items = [Item(scope.column(key), f"k{place}") for place, key in enumerate(keys)]
-        items += [Item(scope.value(names.resolved(s.value)), f"v{place}") for place, s in enumerate(values.values())]
-        items += [Item(build.name(below.unit), "u")] if self.policy.unit and below.unit else []
+        items = [Item(below.key(key), f"k{place}") for place, key in enumerate(keys)]
+        items += [Item(below.value(names.resolved(s.value)), f"v{place}") for place, s in enumerate(values.values())]
+        items += below.rows.items
         if not (keys or sites):
             raise UnsupportedQueryError("A protected query needs an aggregate, or a key that is not a constant.")
-        rows = Select(tuple(items), below.source, where)
+        rows = replace(below.rows, items=tuple(items))
         columns = self._checked_columns(rows, keys, calls)
         rows = replace(rows, items=tuple(_for_arrow(item, columns[item.alias]) for item in items))
 
@@ -86,21 +85,20 @@ class Planner:
             for place, key in enumerate(keys)
         ]
         request = Request(tuple(planned), tuple(calls), schema.field("u").type if self.policy.unit else None)
-        stored_keys = (stored_name(key, below.origins) for key in keys)
-        check_not_by_person(request, [bool(name) and name == self.policy.unit for name in stored_keys])
+        check_not_by_person(request, [bool(below.trace(key).key) for key in keys])
         key_columns = (columns[f"k{place}"] for place in range(len(keys)))
         key_types = [column.type if column.numeric and column.cast else None for column in key_columns]
         return Block(request, rows, names, keys, key_types, {node: calls.index(pair) for node, pair in pairs.items()})
 
-    def _ordinary(self, site: OrdinarySite, stored: str | None, of: str) -> Ordinary:
-        """`stored` is the private table's column that it aggregates, if it is one."""
-        if site.name == "persons" and not (stored and stored == self.policy.unit):
+    def _ordinary(self, site: OrdinarySite, trace: Trace, of: str) -> Ordinary:
+        """`trace` is of what it aggregates."""
+        if site.name == "persons" and trace.key != UNIT:
             raise UnsupportedQueryError(
                 f"{excerpt(site.node)} would come out without noise. DISTINCT can count only persons, in the column "
                 "given as protect(..., unit=...)."
             )
         q = checked_q(_constant(site.arguments["q"], self.sources.engine), USAGE) if site.arguments else None
-        bounds = None if site.name in ("count", "persons") else self.policy.bounds.get(stored or "")
+        bounds = None if site.name in ("count", "persons") else self.policy.bounds.get(trace.stored or "")
         return Ordinary(site.name, of, 1 - q if q and site.is_descending else q, bounds)
 
     def _checked_columns(
@@ -130,17 +128,6 @@ class Planner:
                 read = resolve(self.sources.engine.read(f"SELECT {listed}"), self.catalog).query
                 found += [listed] * (names.normal(read) == names.normal(Select((Item(key),))))
         return found
-
-
-def _group_keys(select: Select, names: Names) -> Iterator[Expression]:
-    if select.group and select.group.is_all:
-        yield from (names.resolved(item.expression) for item in select.items if not is_aggregated(item))
-    for key in select.group.keys if select.group else ():
-        if (place := place_of(key)) is not None:
-            if not 1 <= place <= len(select.items) or is_aggregated(select.items[place - 1]):
-                raise UnsupportedQueryError(f"GROUP BY {place} must be the place of a key in the select list.")
-            key = select.items[place - 1].expression
-        yield names.resolved(key)
 
 
 def _constant(node: Expression, engine: Engine[Any]) -> object:

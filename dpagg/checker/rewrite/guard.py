@@ -1,5 +1,6 @@
 """Makes a row-wise expression safe to run, by the types that the engine gives its parts."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any
@@ -11,6 +12,13 @@ from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import is_call, is_operator
 from dpagg.checker.tree.nodes import Cast, Constant, Expression, Item, Name, Node, Source, Variable
 from dpagg.errors import UnsupportedQueryError
+
+_PLAIN_TYPE = re.compile(r'(?!.*(?i:enum|struct<))[\w ,()\[\]<>"]+')
+
+
+def is_plain_type(kind: str) -> bool:
+    """Whether a NULL can be cast to it by this name."""
+    return bool(_PLAIN_TYPE.fullmatch(kind))
 
 
 def with_try(expression: Expression, guard: Callable[[Expression], Expression], *, casts: bool = True) -> Expression:
@@ -74,6 +82,7 @@ class Scope:
 
     def _type_of(self, expression: Expression) -> Column | None:
         try:
-            return self.engine.columns(build.select(self.source, self.names.resolved(expression)))[0]
+            written_out = self.names.resolved(expression) if self._items else expression
+            return self.engine.columns(build.select(self.source, written_out))[0]
         except UnsupportedQueryError:  # it is a released value, or is refused elsewhere
             return None

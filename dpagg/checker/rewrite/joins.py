@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dpagg.checker.engine import Engine
+from dpagg.checker.resolve.conditions import conjuncts
 from dpagg.checker.rewrite.constants import check_constants
 from dpagg.checker.rewrite.guard import Scope
 from dpagg.checker.rewrite.widen import Growth, Widening
@@ -102,7 +103,7 @@ def _pairs(
 
     pairs: list[tuple[Expression, Expression]] = []
     guarded: list[Expression] = []
-    for condition in _conjuncts(join.condition):
+    for condition in conjuncts(join.condition):
         sides: Any = condition.children
         for column, value in (sides, sides[::-1]) if is_operator(condition, "=") else ():
             if isinstance(column, Name) and is_public(column) and not any(map(may_be_public, value.walk())):
@@ -112,12 +113,6 @@ def _pairs(
         else:
             guarded.append(scope.condition(condition))
     return pairs, build.all_of(guarded)
-
-
-def _conjuncts(condition: Any) -> list[Expression]:
-    if condition and is_operator(condition, "AND"):
-        return [each for operand in condition.operands for each in _conjuncts(operand)]
-    return [condition] if condition else []
 
 
 def _check_sides_apart(values: Select, public: Source, engine: Engine[Any]) -> None:

@@ -1,4 +1,4 @@
-"""Which columns of a FROM are the private table's own, unchanged. Bounds and count(DISTINCT unit) go by that."""
+"""Which columns of a FROM are the private table's own, unchanged. Bounds go by that."""
 
 from dataclasses import dataclass, replace
 

@@ -13,9 +13,10 @@ from dpagg.checker.rewrite.joins import MustBeEmpty
 from dpagg.checker.rewrite.release import read_release
 from dpagg.checker.rewrite.source import Sources, scan
 from dpagg.checker.rewrite.widen import Widening
-from dpagg.checker.rules.protected import Accepted
+from dpagg.checker.rules.protected import Accepted, raw
 from dpagg.checker.tree.inspect import alias_of
 from dpagg.checker.tree.nodes import Compound, Query, Select, Table
+from dpagg.checker.tree.text import excerpt
 from dpagg.query.policy import Policy
 
 
@@ -61,8 +62,9 @@ class _Cutter:
         if isinstance(node, Query):
             return self.query(node)
         if isinstance(node, Table) and node.found and is_stored(node):
+            if self._accepted.tables.is_private(node):
+                raise raw(f"What is read from {excerpt(node)} outside an aggregate")
             rows = scan(self._accepted.tables.known(node))
-            assert not self._accepted.tables.is_private(node)
             return Table((self.public.setdefault(rows, f"__dpagg_public_{len(self.public)}"),), alias_of(node))
         if isinstance(node, Table):
             self._used.add(node.found)

@@ -31,6 +31,15 @@ def after_aggregation(select: Select) -> list[Node]:
 
 def check_grouping(select: Select, sites: Sequence[Site]) -> None:
     """Check the SELECT apart from its FROM."""
+    check_aggregating(select, sites)
+    per_row = [item for item in maybe_read(select) if not is_aggregated(item)]
+    keys = select.group.keys if select.group else ()
+    for expression in filter(None, (*(site.value for site in sites), select.where, *keys, *per_row)):
+        check_expression(expression)
+
+
+def check_aggregating(select: Select, sites: Sequence[Site]) -> None:
+    """The part of that which does not concern the rows."""
     if select.sample:
         raise refusal("a sample", "Choose rows with WHERE.")
     if select.group and select.group.sets is not None:
@@ -44,10 +53,6 @@ def check_grouping(select: Select, sites: Sequence[Site]) -> None:
     for site in sites:
         for name, argument in site.arguments.items():
             _check_constant(site, name, argument, select)
-    per_row = [item for item in maybe_read(select) if not is_aggregated(item)]
-    keys = select.group.keys if select.group else ()
-    for expression in filter(None, (*(site.value for site in sites), select.where, *keys, *per_row)):
-        check_expression(expression)
 
 
 def maybe_read(select: Select) -> list[Node]:

@@ -1,7 +1,6 @@
 """The rules for a statement that the engine runs as written: each call draws once for each group."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cache
 from typing import Protocol
 
@@ -63,7 +62,7 @@ def check_runs_once(resolved: Resolved, binder: Binder) -> None:
         )
     exposed = [query for node in resolved.reached(resolved.query) for query in _exposed(node) if holds_call(query)]
     probe = build.select(None, *(Subquery(query, "EXISTS") for query in dict.fromkeys(exposed)))
-    if exposed and not binder.binds(standing_alone(probe, resolved)):
+    if exposed and not binder.binds(resolved.standing_alone(probe)):
         raise UnsupportedQueryError(
             "A dp_ call in a correlated subquery would be drawn once for each outer row. Use GROUP BY in a "
             "subquery that stands alone, and join its result."
@@ -78,12 +77,6 @@ def _exposed(node: Node) -> Iterator[Query]:
             yield each
         elif isinstance(each, Table) and isinstance(each.found, Defined):
             yield build.select_all(each)
-
-
-def standing_alone(select: Select, resolved: Resolved) -> Select:
-    """With the CTEs that it reads from around it."""
-    used = {node.found for node in resolved.reached(select) if isinstance(node, Table)}
-    return replace(select, ctes=tuple(cte for name, cte in resolved.ctes.items() if Defined(name) in used))
 
 
 def check_not_repeated(select: Select, resolved: Resolved, binder: Binder) -> None:

@@ -1,13 +1,14 @@
-"""Looks up a policy's tables, and checks that the private one is row-wise and that no public one reads it."""
+"""Looks up a policy's tables, and checks that the private ones are row-wise and that no public one reads them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from dpagg.checker.engine import Engine
 from dpagg.checker.resolve.calls import is_dp_call
 from dpagg.checker.resolve.catalog import Catalog, Stored, View
 from dpagg.checker.resolve.resolver import Resolved, resolve
-from dpagg.checker.resolve.tables import Known, Tables
+from dpagg.checker.resolve.tables import Known, Link, Tables
 from dpagg.checker.rules.rowwise import trace
 from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import fold
@@ -21,17 +22,55 @@ from dpagg.query.policy import Policy
 
 def checked_tables(engine: Engine[Any], policy: Policy) -> Tables:
     """Afresh for each query, since a view may have been replaced."""
-    catalog = engine.catalog()
-    private, resolved = _known(policy.table, engine, catalog)
-    read, named = trace(Derived(resolved.query), resolved), named_accounts(policy.table)
-    is_the_file = named.always[0] in read.always
-    accounts = (Accounts(named.always) if is_the_file else named) | read
-    unit = None if policy.unit is None else _column("The unit", policy.unit, policy.table, private)
-    bounds = {_column("The bounded column", name, policy.table, private): pair for name, pair in policy.bounds.items()}
+    catalog, sources = engine.catalog(), set[object]()
+    private: dict[str, Known] = {}
+    for name, link in ((policy.table, (policy.unit,)), *policy.linked.items()):
+        known, resolved = _known(name, engine, catalog)
+        read, named = trace(Derived(resolved.query), resolved), named_accounts(name)
+        accounts = (Accounts(named.always) if named.always[0] in read.always else named) | read
+        if any(known.table.found == each.table.found for each in private.values()):
+            raise ArgumentError(f"linked names {name}, which is a private table already. List each table once.")
+        private[name] = replace(known, link=_link(known, link, private), accounts=accounts)
+        sources |= _sources(resolved) | set(accounts.always)
+    tables = list(private.values())
+    for each in tables[1:]:
+        _check_link(each, tables[0], engine)
+    bounds = {
+        column: pair for name, pair in policy.bounds.items() for column in _columns("The bounded column", name, tables)
+    }
     public = {name: _known(name, engine, catalog) for name in policy.public_tables}
-    for name, (_, each) in public.items():
-        _check_public(name, each, _sources(resolved) | set(accounts.always))
-    return Tables(catalog, private, [known for known, _ in public.values()], accounts, unit, bounds)
+    for name, (_, resolved) in public.items():
+        _check_public(name, resolved, sources)
+    unit = tables[0].link.column if tables[0].link else None
+    return Tables(catalog, tables, [known for known, _ in public.values()], unit, bounds)
+
+
+def _link(table: Known, given: tuple[Any, ...], private: Mapping[str, Known]) -> Link | None:
+    if given[0] is None:
+        return None
+    (column,) = _columns("The linked column" if private else "The unit", given[0], [table])
+    if len(given) == 1:
+        return Link(column)
+    return Link(column, private[given[1]], *_columns("The linked key", given[2], [private[given[1]]]))
+
+
+def _check_link(table: Known, protected: Known, engine: Engine[Any]) -> None:
+    """Equal values must be one value. A cast or a collation could merge two persons, or two keys."""
+    assert table.link
+    assert protected.link
+    other = (table.link.parent, table.link.key) if table.link.parent else (protected, protected.link.column)
+    types = []
+    for known, name in ((table, table.link.column), other):
+        column = next(each for each in known.columns if each.name == name)
+        types.append("VARCHAR" if column.enum else column.type)
+        rows = build.select(known.table, build.name(name))
+        if not (column.numeric or column.enum) and engine.is_collated(rows, "c0"):
+            raise ArgumentError(f"{known.name}.{name} links two tables, and has a collation. Store it without one.")
+    if types[0] != types[1]:
+        raise ArgumentError(
+            f"{table.name}.{table.link.column} is {types[0]}, and is linked to {other[0].name}.{other[1]}, which is "
+            f"{types[1]}. They must have the same type. Cast one of them in a view."
+        )
 
 
 def _known(name: str, engine: Engine[Any], catalog: Catalog) -> tuple[Known, Resolved]:
@@ -43,7 +82,7 @@ def _known(name: str, engine: Engine[Any], catalog: Catalog) -> tuple[Known, Res
     )
     if any(fold(column.name).startswith("__dpagg") for column in columns):
         raise ArgumentError(f"{name} has a column whose name starts with __dpagg, which is reserved. Rename it.")
-    return Known(table, columns), resolve(build.select_all(table), catalog)
+    return Known(name, table, columns), resolve(build.select_all(table), catalog)
 
 
 def _look_up(name: str, catalog: Catalog) -> Table:
@@ -60,11 +99,12 @@ def _look_up(name: str, catalog: Catalog) -> Table:
     )
 
 
-def _column(role: str, name: str, table: str, private: Known) -> str:
-    matches = [column.name for column in private.columns if fold(column.name) == fold(name)]
-    if len(matches) != 1:
-        raise ArgumentError(f"{role} {name} must be one of {table}'s columns. {NO_SUCH_COLUMN}")
-    return matches[0]
+def _columns(role: str, name: str, tables: list[Known]) -> list[str]:
+    """Its spelling in each table that has it."""
+    matches = [[column.name for column in each.columns if fold(column.name) == fold(name)] for each in tables]
+    if max(map(len, matches)) != 1:
+        raise ArgumentError(f"{role} {name} must be one of {tables[0].name}'s columns. {NO_SUCH_COLUMN}")
+    return [column for each in matches for column in each]
 
 
 def _stored(resolved: Resolved) -> Iterator[Stored]:

@@ -1,15 +1,20 @@
-"""The rules for a protected query: the private table is read only row by row, and only by dp_ calls."""
+"""The rules for a protected query: private tables are read only by its aggregates, row by row or person by person."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
+from dpagg.checker.engine import Engine
 from dpagg.checker.resolve.calls import Site, sites_of
+from dpagg.checker.resolve.lowering import Lowered, Lowering
+from dpagg.checker.resolve.names import group_keys
 from dpagg.checker.resolve.ordinary import is_ordinary, ordinary_sites
 from dpagg.checker.resolve.resolver import Defined, Resolved
 from dpagg.checker.resolve.tables import Tables, is_stored
 from dpagg.checker.rules.enums import check_enum_order
-from dpagg.checker.rules.grouping import after_aggregation, check_grouping
+from dpagg.checker.rules.grouping import after_aggregation, check_aggregating, check_grouping
+from dpagg.checker.rules.persons import Facts, Rule
 from dpagg.checker.rules.rowwise import check_expression, check_step, refusal, step_below
 from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import fold, joined, own_nodes
@@ -19,6 +24,7 @@ from dpagg.checker.tree.nodes import (
     Compound,
     Cte,
     Derived,
+    Expression,
     Foreign,
     Group,
     Item,
@@ -31,18 +37,29 @@ from dpagg.checker.tree.nodes import (
     Select,
     Source,
     Star,
+    Subquery,
     Table,
 )
 from dpagg.checker.tree.text import excerpt
 from dpagg.errors import UnsupportedQueryError
+from dpagg.ledger.names import Accounts
 
 
 @dataclass(frozen=True)
 class Aggregation:
-    """In `select`, the FROM has its CTEs written out. It holds only tables, row-wise steps and lookups."""
+    """With a unit it reads `persons`. Else the FROM of `select` holds only tables, row-wise steps and lookups."""
 
     select: Select
     sites: list[Site]
+    persons: tuple[Lowered, Facts] | None = None
+
+    def reads(self, node: Node) -> bool:
+        """Whether this part of the select list is computed before the release. Only persons allow it a subquery."""
+        if not (self.persons and isinstance(node, Expression)):
+            return False
+        names = self.persons[0].names
+        keys = map(names.normal, group_keys(self.select, names))
+        return any(site.node == node for site in self.sites) or names.normal(names.resolved(node)) in keys
 
 
 @dataclass(frozen=True)
@@ -50,6 +67,20 @@ class Accepted:
     resolved: Resolved
     tables: Tables
     aggregations: Mapping[Select, Aggregation]
+
+    @property
+    def accounts(self) -> Accounts:
+        """The protected table's. A linked table that is read pays as well, if it has a budget of its own."""
+        first, *linked = self.tables.private
+        read = {
+            table for each in self.aggregations.values() if each.persons for table in each.persons[0].relation.tables
+        }
+        for table in list(read):
+            while table.link and table.link.parent:
+                read.add(table := table.link.parent)
+        own = [each.accounts for each in linked if each in read]
+        names = tuple(name for each in own for name in (*each.always, *each.if_budgeted))
+        return first.accounts | Accounts((), names, frozenset((name, "") for name in names))
 
 
 def raw(what: str) -> UnsupportedQueryError:
@@ -62,7 +93,8 @@ def raw(what: str) -> UnsupportedQueryError:
 def join_refusal(problem: str) -> UnsupportedQueryError:
     return UnsupportedQueryError(
         f"This join cannot be protected: {problem}. Join a public table with JOIN, or with LEFT JOIN after the "
-        "private one, on equal columns of the same type, where the public table has each key once."
+        "private one, on equal columns of the same type, where the public table has each key once. With "
+        "protect(..., unit=...), a person may have many rows, and more joins work."
     )
 
 
@@ -95,33 +127,42 @@ def _names(node: Node) -> tuple[str, ...]:
     return ()
 
 
-def accept(resolved: Resolved, tables: Tables, table_name: str) -> Accepted:
+def accept(resolved: Resolved, tables: Tables, engine: Engine[Any]) -> Accepted:
     if any(cte.is_recursive for cte in resolved.ctes.values()):
         raise refusal("a recursive CTE")
     for table in filter(is_stored, resolved.query.find(Table)):
         tables.known(table)
     check_enum_order(resolved, tables)
     aggregations: dict[Select, Aggregation] = {}
-    is_aggregation = _finder(resolved, tables)
-    stack: list[Node] = [resolved.query]
+    lowering = Lowering(resolved, tables, engine)
+    is_aggregation = _finder(resolved, tables, lowering)
+    stack: list[tuple[Node, Aggregation | None]] = [(resolved.query, None)]
     seen = set()
     while stack:  # over all that runs after the release
-        _check_above(node := stack.pop(), tables)
+        node, around = stack.pop()
+        if around and any(node.find(Subquery)) and around.reads(node):
+            continue
+        _check_above(node, tables)
         if isinstance(node, Select) and is_aggregation(node):
-            aggregations[node] = _aggregation(node, resolved, tables, table_name)
-            stack += after_aggregation(node)
+            aggregations[node] = _aggregation(node, resolved, tables, lowering)
+            stack += [(part, aggregations[node] if tables.unit else None) for part in after_aggregation(node)]
         elif isinstance(node, Table) and isinstance(node.found, Defined) and node.found not in seen:
             seen.add(node.found)
-            stack.append(resolved.ctes[node.found.name].query)
+            stack.append((resolved.ctes[node.found.name].query, None))
         else:
-            stack += [child for child in node.children if not isinstance(child, Cte)]
+            inside = None if isinstance(node, Subquery) else around
+            stack += [(child, inside) for child in node.children if not isinstance(child, Cte)]
     if not aggregations:
-        raise UnsupportedQueryError(f"A protected query needs a dp_ call, or with eps an aggregate, on {table_name}.")
+        name = tables.private[0].name
+        raise UnsupportedQueryError(f"A protected query needs a dp_ call, or with eps an aggregate, on {name}.")
     return Accepted(resolved, tables, aggregations)
 
 
-def _finder(resolved: Resolved, tables: Tables) -> Callable[[Select], bool]:
-    """Tells the SELECTs that hold a dp_ call, or that group or aggregate private rows."""
+def _finder(resolved: Resolved, tables: Tables, lowering: Lowering) -> Callable[[Select], bool]:
+    """Tells the SELECTs that hold a dp_ call, or that group or aggregate private rows.
+
+    Below one of those, a SELECT that groups by the person is a step, and still gives private rows.
+    """
     with_calls = resolved.aggregations()
 
     @cache
@@ -130,10 +171,16 @@ def _finder(resolved: Resolved, tables: Tables) -> Callable[[Select], bool]:
         is_grouped = bool(select.group) or select.distinct == () or any(aggregates)
         return select in with_calls or (is_grouped and has_private_rows(select.source))
 
+    def is_step(select: Select) -> bool:
+        if not tables.unit or select in with_calls:
+            return False
+        relation, keys = lowering.keys(select)
+        return Rule(tables).of_one(relation).tells_person(keys)
+
     @cache
     def has_private_rows(node: Node | None) -> bool:
         if isinstance(node, Select):
-            return not is_aggregation(node) and has_private_rows(node.source)
+            return is_step(node) if is_aggregation(node) else has_private_rows(node.source)
         if isinstance(node, Table):
             return tables.is_private(node) or has_private_rows(resolved.body(node))
         return isinstance(node, Source | Compound) and any(map(has_private_rows, node.children))
@@ -141,16 +188,27 @@ def _finder(resolved: Resolved, tables: Tables) -> Callable[[Select], bool]:
     return is_aggregation
 
 
-def _aggregation(select: Select, resolved: Resolved, tables: Tables, table_name: str) -> Aggregation:
-    check_grouping(select, sites := sites_of(select))  # first, as an aggregate may be a misplaced argument of theirs
-    sites += ordinary_sites(after_aggregation(select))
+def _aggregation(select: Select, resolved: Resolved, tables: Tables, lowering: Lowering) -> Aggregation:
+    check = check_aggregating if tables.unit else check_grouping
+    check(select, sites := sites_of(select))  # first, as an aggregate may be a misplaced argument of theirs
+    ordinary = ordinary_sites(after_aggregation(select))
+    sites += ordinary
     if not (sites or select.group):  # SELECT DISTINCT
         select = replace(select, group=Group(is_all=True))
-    check_grouping(select, sites)
-    source = _rows(select.source, resolved, tables)
-    if not reads_private(source, tables):
-        raise UnsupportedQueryError(f"Each dp_ call must read {table_name}. Use avg() or count() on a public table.")
-    return Aggregation(replace(select, source=source), sites)
+    check(select, sites)
+    if tables.unit:
+        lowered = lowering.aggregation(select, [*(each.value for each in sites), *(each.subject for each in ordinary)])
+        for value in lowered.values.values():
+            check_expression(value)
+        found = Aggregation(select, sites, (lowered, Rule(tables).of_one(lowered.relation)))
+        is_private = bool(lowered.relation.tables)
+    else:
+        source = _rows(select.source, resolved, tables)
+        found, is_private = Aggregation(replace(select, source=source), sites), reads_private(source, tables)
+    if not is_private:
+        name = tables.private[0].name
+        raise UnsupportedQueryError(f"Each dp_ call must read {name}. Use avg() or count() on a public table.")
+    return found
 
 
 def reads_private(source: Node, tables: Tables) -> bool:

@@ -168,9 +168,12 @@ class Sort(Node):
 
 @dataclass(frozen=True, eq=False)
 class Over(Node):
+    """The `extent` of its frame is the default, up to the current row's peers; the whole partition; or by ROWS."""
+
     partitions: tuple[Expression, ...] = ()
     order: tuple[Sort, ...] = ()
     frame: Native | None = None
+    extent: Literal["peers", "whole", "rows", "other"] = "peers"
 
 
 @dataclass(frozen=True, eq=False)

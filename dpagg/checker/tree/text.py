@@ -12,6 +12,8 @@ from dpagg.checker.tree.build import NULL
 
 ATOM = 9
 RENAMED = "__dpagg_parameter_"  # and a number, before the name of each lambda's parameter
+LABELLED = "__dpagg_column_"  # and a number, before the name of each column below an aggregate over persons
+LABEL = re.compile(rf"{LABELLED}\d+_")
 
 _LEVELS = {"OR": 1, "AND": 2, "NOT": 3, "+": 6, "-": 6, "*": 7, "/": 7, "//": 7, "%": 7, "div": 7, "CASE": ATOM}
 _WORDS = {"~~": "LIKE", "!~~": "NOT LIKE", "~~*": "ILIKE", "!~~*": "NOT ILIKE", "~~~": "GLOB"}
@@ -20,7 +22,7 @@ _INFIX_WORDS = ("div", "like", "ilike", "rlike")
 
 class Text:
     def name(self, part: str) -> str:
-        part = re.sub(rf"^{RENAMED}\d+_", "", part)
+        part = re.sub(rf"^({RENAMED}|{LABELLED})\d+_", "", part)
         return part if re.fullmatch(r"(?!\d)\w+", part) else '"' + part.replace('"', '""') + '"'
 
     def string(self, value: str) -> str:
