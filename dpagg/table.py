@@ -20,9 +20,7 @@ from dpagg.query.describe import query_card, table_card
 from dpagg.query.pipeline import Query, withholding_errors
 from dpagg.query.plan import make_plans
 from dpagg.query.policy import Policy
-from dpagg.query.reading import Reading
 from dpagg.query.results import release_schema
-from dpagg.query.summaries import Summaries
 
 Result = TypeVar("Result")
 
@@ -92,13 +90,10 @@ class ProtectedTable(Shown, Generic[Result]):
         plans = make_plans(
             self._policy, [block.request for block in blocks], eps, "sql(query, eps=1), or use dp_ calls"
         )
-        steps = [(plan, partial(_summarise, self._engine, b.rows)) for plan, b in zip(plans, blocks, strict=True)]
+        readers = (self._engine.reader(block.rows, by_person=bool(self._policy.unit)) for block in blocks)
+        steps = list(zip(plans, readers, strict=True))
         return Query(self._policy, self._ledger, prepared.accounts, steps, text, self._require_budget())
 
     def _fetch_public(self, query: Select) -> Any:
         failed = "A public table cannot be read. Nothing was charged."
         return withholding_errors(partial(self._engine.fetch, query), failed, "To see it, query it without protect.")
-
-
-def _summarise(engine: Engine[Any], rows: Select, reading: Reading) -> Summaries:
-    return engine.summarise(reading, rows)

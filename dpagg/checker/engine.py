@@ -1,4 +1,4 @@
-"""What a protected SQL query needs from its engine. Only `fetch` and `summarise` may read rows."""
+"""What a protected SQL query needs from its engine. Only `fetch` and a `reader` may read rows."""
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
@@ -65,8 +65,8 @@ class Engine(Protocol[Result_co]):
     def fetch(self, query: Select) -> Any:
         """Run a query that reads nothing private, and return an Arrow table."""
 
-    def summarise(self, reading: Reading, rows: Select) -> Summaries:
-        """Run the query that gives the reading's rows, and summarise them."""
+    def reader(self, rows: Select, *, by_person: bool) -> Callable[[Reading], Summaries]:
+        """For one release: a function that runs this query, and summarises its rows."""
 
     def finish(
         self, query: Query, tables: Mapping[str, Any], sources: Mapping[str, Select], *, bind_only: bool

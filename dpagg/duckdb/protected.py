@@ -1,9 +1,9 @@
 """Runs the parts of a protected query on DuckDB."""
 
 import re
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
-from functools import cache
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache, partial
 from typing import Any
 
 import duckdb
@@ -21,8 +21,8 @@ from dpagg.duckdb.parser import NotSelectError
 from dpagg.duckdb.result import Result
 from dpagg.duckdb.statements import kind_of
 from dpagg.errors import DPError, UnsupportedQueryError
-from dpagg.query.reading import Reading
-from dpagg.query.summaries import BATCH_ROWS, Summaries, summarise_rows
+from dpagg.query.replay import Replay
+from dpagg.query.summaries import BATCH_ROWS
 from dpagg.sql_files import sql_file
 
 _NUMBERS = re.compile(r"u?(tiny|small|big|huge)int|u?integer|bignum|float|double|decimal|boolean|\"?null\"?")
@@ -103,10 +103,14 @@ class DuckDBEngine:
     def fetch(self, query: Select) -> Any:
         return plain_table(self._con.sql(self._text(query)).to_arrow_table())
 
-    def summarise(self, reading: Reading, rows: Select) -> Summaries:
-        text = self._text(rows) if reading.unit_kind is None else f"FROM ({self._text(rows)}) ORDER BY u ASC"
+    def reader(self, rows: Select, *, by_person: bool) -> Replay:
+        return Replay(partial(self._stream, rows, by_person))
+
+    @contextmanager
+    def _stream(self, rows: Select, by_person: bool) -> Iterator[Iterable[Any]]:
+        text = f"FROM ({self._text(rows)}) ORDER BY u ASC" if by_person else self._text(rows)
         with failures.naming_causes(), self._con.sql(text).to_arrow_reader(BATCH_ROWS) as batches:
-            return summarise_rows(reading, map(plain_table, batches))
+            yield map(plain_table, batches)
 
     def finish(
         self, query: Query, tables: Mapping[str, Any], sources: object, *, bind_only: bool

@@ -1,6 +1,6 @@
 """Splits a protected Polars aggregation into the rows that it reads and what it does with the release."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -26,9 +26,9 @@ from dpagg.query.describe import query_card
 from dpagg.query.pipeline import Query
 from dpagg.query.plan import Request, check_not_by_person, make_plans
 from dpagg.query.policy import Policy
-from dpagg.query.reading import Reading
+from dpagg.query.replay import Replay
 from dpagg.query.results import release_schema
-from dpagg.query.summaries import BATCH_ROWS, Summaries, summarise_rows
+from dpagg.query.summaries import BATCH_ROWS
 
 
 class ProtectedQuery(Shown):
@@ -135,12 +135,11 @@ def _prepare(
 
     def query(eps: Amount | None) -> Query:
         (plan,) = make_plans(policy, [request], eps, "release(eps=1), or use dp ones such as dpagg.polars.len")
-        return Query(policy, ledger, named_accounts(policy.table), [(plan, partial(_read, table))], text)
+        read = Replay(partial(_stream, table, policy.unit is not None))
+        return Query(policy, ledger, named_accounts(policy.table), [(plan, read)], text)
 
     return _Prepared(query, finish, pl.Schema(schema), rows.files)
 
 
-def _read(table: pl.LazyFrame, reading: Reading) -> Summaries:
-    by_person = reading.unit_kind is not None
-    with closing(batches(table.sort("u") if by_person else table, BATCH_ROWS, in_order=by_person)) as stream:
-        return summarise_rows(reading, stream)
+def _stream(table: pl.LazyFrame, by_person: bool) -> closing[Generator[Any]]:
+    return closing(batches(table.sort("u") if by_person else table, BATCH_ROWS, in_order=by_person))

@@ -46,3 +46,4 @@ class Reading:
     taps: tuple[Tap, ...]
     votes: bool
     only: list[Any] | None = None
+    is_last: bool = True

@@ -40,7 +40,7 @@ def release(plan: Plan, read: Callable[[Reading], Summaries]) -> tuple[Any, list
     settled: list[Any] = [None] * len(studies)
     rough = [study.rough_taps() for study in studies]
     if any(rough) or (plan.selection and any(isinstance(study, Shared) for study in studies)):
-        shown, summaries = _read(plan, read, rough, None)
+        shown, summaries = _read(plan, read, rough, None, is_last=False)
         settled = [study.settle(own, shown.ranks) for study, own in zip(studies, summaries, strict=True)]
     shown, summaries = _read(plan, read, [study.taps(own) for study, own in zip(studies, settled, strict=True)], shown)
     found = {
@@ -54,12 +54,17 @@ def release(plan: Plan, read: Callable[[Reading], Summaries]) -> tuple[Any, list
 
 
 def _read(
-    plan: Plan, read: Callable[[Reading], Summaries], taps: Sequence[list[Tap]], shown: _Shown | None
+    plan: Plan,
+    read: Callable[[Reading], Summaries],
+    taps: Sequence[list[Tap]],
+    shown: _Shown | None,
+    *,
+    is_last: bool = True,
 ) -> tuple[_Shown, list[list[Summary]]]:
     """Each study's summaries, with one entry for each row of the result."""
     keys, every = plan.request.keys, tuple(tap for own in taps for tap in own)
     votes, only = bool(plan.selection and not shown), shown.keys if shown and keys else None
-    found = read(Reading(keys, plan.request.unit_kind, plan.parts, plan.cuts_all, every, votes, only))
+    found = read(Reading(keys, plan.request.unit_kind, plan.parts, plan.cuts_all, every, votes, only, is_last))
     shown = shown or _chosen(plan, found)
     groups = Groups([(key.kind, key.values) for key in keys])
     wanted, present = groups.encode(shown.keys, shown.size)[0], groups.encode(found.keys, len(found.sizes))[0]

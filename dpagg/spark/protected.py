@@ -2,7 +2,7 @@
 
 import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -139,7 +139,10 @@ class SparkEngine:
             frame = self._to_read(query)
             return columns.labelled(frame.toArrow(), frame)
 
-    def summarise(self, reading: Reading, rows: Select) -> Summaries:
+    def reader(self, rows: Select, *, by_person: bool) -> Callable[[Reading], Summaries]:
+        return partial(self._read, rows)
+
+    def _read(self, rows: Select, reading: Reading) -> Summaries:
         with naming_causes(self._spark):
             return columns.ignoring_padding(reading, self._to_read(rows), _summarise)
 

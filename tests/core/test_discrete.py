@@ -61,7 +61,7 @@ def test_a_forked_process_draws_its_own_bits_in_bulk_too(python):
         from dpagg.core.exact.sampling import SYSTEM
         SYSTEM(2**16)
         child = os.fork()
-        print(SYSTEM(2**16)[:16].hex(), flush=True)
+        os.write(1, SYSTEM(2**16)[:16].hex().encode() + b' ')  # in one piece, as both write at once
         os.wait() if child else os._exit(0)
     """
     assert len(set(python(script).split())) == 2

@@ -83,8 +83,8 @@ def test_try_covers_every_function_that_is_not_listed():
 
 def test_a_listed_function_is_refused_or_gives_each_row_one_value_in_any_batch(ledger, monkeypatch):
     rng, outcomes, seen = random.Random(1), [], []
-    summarise = DuckDBEngine.summarise
-    monkeypatch.setattr(DuckDBEngine, "summarise", lambda *given: seen.append(given[2]) or summarise(*given))
+    reader = DuckDBEngine.reader
+    monkeypatch.setattr(DuckDBEngine, "reader", lambda own, rows, **how: seen.append(rows) or reader(own, rows, **how))
     constants = {"VARCHAR": [*TEXTS, "day", "dow", "timezone", "%Y %Z", "sum", "bitstring_agg"]}
     with duckdb.connect(config={"threads": 1}) as con:
         listed = [(name, types) for name, types in overloads(con) if is_listed(name) and not name.startswith("__")]

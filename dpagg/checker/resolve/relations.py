@@ -27,9 +27,13 @@ class Relation:
         return self.made.union(*(each.labels for each in self.inputs))
 
     @cached_property
-    def tables(self) -> frozenset[Known]:
+    def scans(self) -> frozenset["Scan"]:
+        return frozenset().union(*(each.scans for each in self.inputs))
+
+    @property
+    def tables(self) -> set[Known]:
         """The private ones that it reads."""
-        return frozenset().union(*(each.tables for each in self.inputs))
+        return {scan.table for scan in self.scans if scan.table.link}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +49,8 @@ class Scan(Relation):
         return frozenset(self.columns)
 
     @cached_property
-    def tables(self) -> frozenset[Known]:
-        return frozenset([self.table] if self.table.link else [])
+    def scans(self) -> frozenset["Scan"]:
+        return frozenset([self])
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,8 +31,8 @@ def input_of(aggregation: Aggregation, sources: Sources) -> Input:
         scope = sources.scope(select, below)
         rows = Select((), below.source, select.where and scope.condition(scope.names.resolved(select.where)))
         return Input(rows, scope.names, scope.column, scope.value, lambda each: Trace(stored_name(each, below.origins)))
-    (lowered, facts), writer = aggregation.persons, Writer(sources.engine, sources.widening)
-    values = lowered.values
+    lowered, facts = aggregation.persons
+    writer, values = Writer(lowered.relation, sources.engine, sources.widening), lowered.values
     typed = writer.rows(lowered.relation, labels_in(*values.values()))
     own = writer.scope(typed, list(values.values()))
     assert typed.person

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from dpagg.checker.engine import Column, Engine
-from dpagg.checker.resolve.columns import labels_in
+from dpagg.checker.resolve.columns import label_of, labels_in
 from dpagg.checker.resolve.relations import Grouped, Joined, Relation, Scan, Stacked, Step, Unnested, Windowed
 from dpagg.checker.resolve.tables import Known
 from dpagg.checker.rewrite.constants import check_constants
@@ -19,6 +19,7 @@ from dpagg.checker.rewrite.steady import Form, Steady, breaks_ties
 from dpagg.checker.rewrite.typed import Typed, TypedScope
 from dpagg.checker.rewrite.widen import Widening
 from dpagg.checker.tree import build
+from dpagg.checker.tree.inspect import is_operator
 from dpagg.checker.tree.nodes import Alias, Cast, Compound, Derived, Expression, Group, Item, Join, Select, Source
 from dpagg.checker.tree.text import LABELLED, excerpt
 from dpagg.errors import UnsupportedQueryError
@@ -36,8 +37,9 @@ def same_person(left: Expression | None, right: Expression | None) -> list[Expre
 
 
 class Writer:
-    def __init__(self, engine: Engine[Any], widening: Widening) -> None:
+    def __init__(self, whole: Relation, engine: Engine[Any], widening: Widening) -> None:
         self._engine, self._widening, self._numbers = engine, widening, itertools.count()
+        self._stored = {label: (scan.table, name) for scan in whole.scans for label, name in scan.columns.items()}
 
     def scope(self, rows: Typed, parts: Sequence[Expression]) -> TypedScope:
         """Also checks their constants."""
@@ -45,16 +47,20 @@ class Writer:
         check_constants(parts, scope.type_of, self._engine)
         return scope
 
-    def rows(self, relation: Relation, wanted: Set[str]) -> Typed:
-        """With at least those of the wanted columns that it has."""
+    def rows(self, relation: Relation, wanted: Set[str], held: Sequence[Expression] = ()) -> Typed:
+        """With at least those of the wanted columns that it has.
+
+        `held` are conditions that will be applied to these rows, with only inner joins and row-wise steps before that.
+        """
         wanted = wanted & relation.labels
         match relation:
             case Scan():
-                return self._scan(relation.table, {label: relation.columns[label] for label in sorted(wanted)})
+                stored = {label: relation.columns[label] for label in sorted(wanted)}
+                return self._scan(relation.table, stored, meets_parent=self._meets_parent(relation, held))
             case Step():
-                return self._step(relation, wanted)
+                return self._step(relation, wanted, held)
             case Joined():
-                return self._joined(relation, wanted)
+                return self._joined(relation, wanted, held)
             case Grouped():
                 return self._grouped(relation, wanted)
             case Windowed():
@@ -77,9 +83,21 @@ class Writer:
         select = Select(tuple(items) or (Item(build.TRUE, self._label()),), rows.source, **clauses)
         return Typed(Derived(select, Alias(self._name("step"))), columns, build.name(person) if person else None)
 
-    def _scan(self, table: Known, stored: Mapping[str, str]) -> Typed:
+    def _meets_parent(self, scan: Scan, held: Sequence[Expression]) -> bool:
+        """Whether a linked table is joined along its link, to its parent's own key.
+
+        Each joined row then has the parent row's person, whom the linked row reaches. So it need not be looked up.
+        """
+        if not (link := scan.table.link) or not link.parent:
+            return False
+        own = next(label for label, name in scan.columns.items() if name == link.column)
+        pairs = ({label_of(side) or "" for side in each.children} for each in held if is_operator(each, "="))
+        others = (other for pair in pairs if own in pair for other in pair - {own})
+        return any(self._stored.get(other) == (link.parent, link.key) for other in others)
+
+    def _scan(self, table: Known, stored: Mapping[str, str], *, meets_parent: bool = False) -> Typed:
         """A linked row is copied once for each distinct person that it reaches. One that reaches nobody is dropped."""
-        link, key = table.link, self._label()
+        link, key = None if meets_parent else table.link, self._label()
         stored = {**stored, key: link.column} if link and link.parent else stored
         own = {column.name: column for column in table.columns}
         values = {label: stored_value(own[name]) for label, name in stored.items()}
@@ -97,10 +115,10 @@ class Writer:
         is_linked = build.operator("=", build.name(key), build.name(other))
         return Typed(Join(rows.source, owners.source, "INNER", is_linked), columns, owners.person)
 
-    def _step(self, step: Step, wanted: Set[str]) -> Typed:
+    def _step(self, step: Step, wanted: Set[str], held: Sequence[Expression]) -> Typed:
         items = {label: value for label, value in step.items.items() if label in wanted}
         parts = [*step.conditions, *items.values()]
-        below = self.rows(step.below, wanted | labels_in(*parts))
+        below = self.rows(step.below, wanted | labels_in(*parts), (*held, *step.conditions))
         if not parts:
             return below
         scope = self.scope(below, parts)
@@ -112,8 +130,10 @@ class Writer:
     def _types(self, rows: Typed, values: Values) -> dict[str, Column]:
         return TypedScope(rows, list(values.values()), self._engine, self._widening).types(values)
 
-    def _joined(self, join: Joined, wanted: Set[str]) -> Typed:
-        left, right = (self.rows(side, wanted | labels_in(*join.conditions)) for side in join.inputs)
+    def _joined(self, join: Joined, wanted: Set[str], held: Sequence[Expression]) -> Typed:
+        wanted, is_inner = wanted | labels_in(*join.conditions), join.kind == "INNER"
+        held = (*held, *join.conditions) if is_inner else () if join.kind == "FULL" else join.conditions
+        left, right = self.rows(join.left, wanted, held if is_inner else ()), self.rows(join.right, wanted, held)
         both = Typed(Join(left.source, right.source, "CROSS"), {**left.columns, **right.columns}, None)
         conditions = self.scope(both, join.conditions).conditions(join.conditions)
         condition = build.all_of([*same_person(left.person, right.person), *conditions])

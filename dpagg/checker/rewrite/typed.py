@@ -1,12 +1,13 @@
 """A FROM in its final form, whose columns are labels of known types."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from dpagg.checker.engine import Column, Engine
 from dpagg.checker.resolve.columns import label_of, labels_in
+from dpagg.checker.rewrite.bare import bare
 from dpagg.checker.rewrite.guard import Scope, is_plain_type
 from dpagg.checker.rewrite.widen import Widening
 from dpagg.checker.tree import build
@@ -48,8 +49,9 @@ class TypedScope(Scope):
         found = (self._columns[label] if (label := label_of(value)) else next(bound) for value in values.values())
         return {label: replace(column, name=label) for label, column in zip(values, found, strict=True)}
 
-    def conditions(self, conditions: Iterable[Expression]) -> list[Expression]:
-        return [self._visible(each) or self.condition(each) for each in conditions]
+    def conditions(self, conditions: Sequence[Expression]) -> list[Expression]:
+        plain = bare(conditions, self._columns, self.engine)
+        return [plain.get(each) or self._visible(each) or self.condition(each) for each in conditions]
 
     def _visible(self, condition: Any) -> Expression | None:
         """An equality outside a guard, where the engine can join by it. It cannot raise, as it converts nothing."""
