@@ -85,8 +85,12 @@ class _Prepared:
         return self.finish(*query.run())
 
 
+def holds_dp_call(expression: pl.Expr) -> bool:
+    return "AnonymousFunction" in tags(to_tree(expression))
+
+
 def holds_aggregate(expression: pl.Expr) -> bool:
-    return "AnonymousFunction" in tags(tree := to_tree(expression)) or holds_ordinary(tree)
+    return holds_dp_call(expression) or holds_ordinary(to_tree(expression))
 
 
 def aggregate(rows: Rows, keys: list[Column], aggs: list[pl.Expr], policy: Policy, ledger: Ledger) -> ProtectedQuery:

@@ -7,7 +7,7 @@ import polars as pl
 
 from dpagg.errors import UnsupportedQueryError
 from dpagg.polars.rowwise import row_wise
-from dpagg.polars.tree import Tree, from_tree, split, to_tree
+from dpagg.polars.tree import Tree, from_tree, split, tags, to_tree
 from dpagg.query.ordinary import checked_q, no_private_form
 
 _USAGE = "quantile({})"
@@ -37,15 +37,15 @@ def holds_ordinary(tree: Tree) -> bool:
     """Whether it has aggregates, and no column outside them."""
 
     def found(node: Tree) -> set[bool]:
-        if _is_aggregate(node) or (isinstance(node, dict) and node.keys() & {"Column", "Selector", "Over"}):
-            return {_is_aggregate(node)}
+        if is_aggregate(node) or (isinstance(node, dict) and node.keys() & {"Column", "Selector", "Over"}):
+            return {is_aggregate(node)}
         children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
         return set() if isinstance(node, dict) and "Literal" in node else set().union(*map(found, children))
 
     return found(tree) == {True}
 
 
-def _is_aggregate(tree: Tree) -> bool:
+def is_aggregate(tree: Tree) -> bool:
     if not isinstance(tree, dict) or len(tree) != 1:
         return bool(tree == "Len")
     tag, body = split(tree)
@@ -54,7 +54,7 @@ def _is_aggregate(tree: Tree) -> bool:
 
 def parts_of(tree: Tree) -> Parts | None:
     """None if it is no aggregate. One that has no private form is refused."""
-    if not _is_aggregate(tree):
+    if not is_aggregate(tree):
         return None
     if tree == "Len":
         return Parts("count", _TRUE)
@@ -78,22 +78,27 @@ def parts_of(tree: Tree) -> Parts | None:
     raise no_private_form(f"The aggregate {name.lower()}()", name.lower(), _USAGE)
 
 
-def _filtered(statistic: str, tree: Tree) -> Parts:
+def without_filters(tree: Tree) -> tuple[Tree, tuple[Tree, ...]]:
+    """An aggregate's subject, and the conditions for a row to count."""
     tag, body = split(tree)
     if tag == "Filter":
-        inner = _filtered(statistic, body["input"])
-        if inner.conditions:  # Polars would line the second condition up with the rows that are left
+        subject, conditions = without_filters(body["input"])
+        if conditions:  # Polars would line the second condition up with the rows that are left
             raise UnsupportedQueryError("An aggregate can have one filter. Join the conditions with &.")
-        return Parts(statistic, inner.subject, (body["by"],))
+        return subject, (body["by"],)
     if tag == "Function" and body["function"] in ("DropNulls", "DropNans"):
-        inner = _filtered(statistic, body["input"][0])
-        kept = _test(inner.subject, "IsNotNull" if body["function"] == "DropNulls" else "IsNotNan")
+        subject, conditions = without_filters(body["input"][0])
+        kept = _test(subject, "IsNotNull" if body["function"] == "DropNulls" else "IsNotNan")
         if body["function"] == "DropNans":
-            kept = {"BinaryExpr": {"left": kept, "op": "Or", "right": _test(inner.subject, "IsNull")}}
-        return Parts(statistic, inner.subject, (*inner.conditions, kept))
-    if row_wise(tree).is_constant:
+            kept = {"BinaryExpr": {"left": kept, "op": "Or", "right": _test(subject, "IsNull")}}
+        return subject, (*conditions, kept)
+    if not {"Column", "Selector"} & set(tags(tree)) and row_wise(tree).is_constant:
         raise UnsupportedQueryError("In Polars, an aggregate of a constant sees one value. Use pl.len(), or a column.")
-    return Parts(statistic, tree)
+    return tree, ()
+
+
+def _filtered(statistic: str, tree: Tree) -> Parts:
+    return Parts(statistic, *without_filters(tree))
 
 
 def _test(subject: Tree, name: str) -> Tree:

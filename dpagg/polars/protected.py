@@ -8,10 +8,12 @@ import polars as pl
 from dpagg.display.cards import Card, Shown
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.ledger import Ledger
-from dpagg.polars.aggregation import ProtectedQuery, aggregate, holds_aggregate
+from dpagg.polars.aggregation import aggregate, holds_aggregate, holds_dp_call
 from dpagg.polars.complaints import column_advice
 from dpagg.polars.files import files_of, schema_of
+from dpagg.polars.joins import joined
 from dpagg.polars.kinds import without_categoricals
+from dpagg.polars.persons import Within
 from dpagg.polars.rows import Column, Rows
 from dpagg.polars.tree import column
 from dpagg.query.describe import table_card
@@ -31,19 +33,38 @@ class ProtectedFrame(Shown):
 
     def filter(self, *predicates: Any, **constraints: Any) -> "ProtectedFrame":
         equalities = [pl.col(name) == value for name, value in constraints.items()]
-        return self._with(self._rows.filter(_expressions([*predicates, *equalities], {})))
+        rows, conditions = self._windows(_expressions([*predicates, *equalities], {}))
+        return self._with(rows.filter(conditions), [*self._rows.schema])
 
     def with_columns(self, *exprs: Any, **named_exprs: Any) -> "ProtectedFrame":
-        return self._with(self._rows.with_columns(self._new_columns(_expressions(exprs, named_exprs))))
+        rows, columns = self._new_columns(_expressions(exprs, named_exprs))
+        return self._with(rows.with_columns(columns), [*self._rows.schema, *(each.name for each in columns)])
 
     def select(self, *exprs: Any, **named_exprs: Any) -> Any:
         """With aggregates, a query to collect. Otherwise a protected frame, which keeps its unit column."""
         given = _expressions(exprs, named_exprs)
         if any(map(holds_aggregate, given)):
             return self.group_by().agg(given)
-        columns = self._new_columns(given)
+        rows, columns = self._new_columns(given)
         names = [*(each.name for each in columns), *filter(None, [self._policy.unit])]
-        return self._with(self._rows.with_columns(columns).only(names))  # so that constants alone keep every row
+        return self._with(rows.with_columns(columns), names)  # so that constants alone keep every row
+
+    def join(
+        self,
+        other: pl.DataFrame | pl.LazyFrame,
+        on: Any = None,
+        how: str = "inner",
+        *,
+        left_on: Any = None,
+        right_on: Any = None,
+        suffix: str = "_right",
+        nulls_equal: bool = False,
+        coalesce: bool | None = None,
+    ) -> "ProtectedFrame":
+        """Passing `other` declares it public. Without a unit, it must have each key once."""
+        keys = (left_on, right_on) if on is None else (on, on)
+        options = {"suffix": suffix, "nulls_equal": nulls_equal, "coalesce": coalesce}
+        return self._with(joined(self._rows, other, how, *keys, is_once=not self._policy.unit, **options))
 
     def group_by(self, *by: Any, maintain_order: bool = False, **named_by: Any) -> "ProtectedGroupBy":
         """Groups always come out sorted by key, since the order of the rows is private."""
@@ -58,6 +79,12 @@ class ProtectedFrame(Shown):
             "aggregates, such as pl.col('x').dp.mean(eps, a, b)."
         )
 
+    def release(self, *_: Any, **__: Any) -> NoReturn:
+        raise UnsupportedQueryError(
+            "These rows are still private, and a group of one person is never released. End with an aggregate "
+            "across persons, such as select(pl.len()). For a mean over persons, use dp.mean."
+        )
+
     def __getitem__(self, _: object) -> NoReturn:
         self.collect()
 
@@ -66,23 +93,31 @@ class ProtectedFrame(Shown):
             raise AttributeError(name)
         raise _NotAllowed(
             f"A protected frame has no {name}: it could show rows, or make one count twice. Use filter, "
-            "with_columns, select and group_by().agg(), and do the rest on the collected result."
+            "with_columns, select, join and group_by().agg(), and do the rest on the collected result."
         )
 
     def _card(self) -> Card:
         columns = [(name, str(dtype.base_type())) for name, dtype in self._rows.usual.items()]
         return table_card(self._policy, columns, self._ledger)
 
-    def _new_columns(self, expressions: list[pl.Expr]) -> list[Column]:
-        columns, unit = self._rows.columns(expressions), self._policy.unit
+    def _windows(self, expressions: list[pl.Expr]) -> tuple[Rows, list[pl.Expr]]:
+        within = Within(self._rows, self._policy.unit)
+        plain = within.expressions(expressions)
+        return within.rows, plain
+
+    def _new_columns(self, expressions: list[pl.Expr]) -> tuple[Rows, list[Column]]:
+        rows, plain = self._windows(expressions)
+        columns, unit = rows.columns(plain), self._policy.unit
         if any(each.name == unit and (each.node.name, each.node.body) != ("Column", unit) for each in columns):
             raise UnsupportedQueryError(
                 f"The query overwrites the unit column {unit}, which says who is who. Rename it."
             )
-        return columns
+        return rows, columns
 
-    def _with(self, rows: Rows) -> "ProtectedFrame":
-        return ProtectedFrame(rows, self._policy, self._ledger)
+    def _with(self, rows: Rows, names: list[str] | None = None) -> "ProtectedFrame":
+        return ProtectedFrame(
+            rows if names in (None, [*rows.schema]) else rows.only(names or []), self._policy, self._ledger
+        )
 
 
 class _NotAllowed(UnsupportedQueryError, AttributeError):
@@ -93,12 +128,18 @@ class ProtectedGroupBy:
     def __init__(self, frame: ProtectedFrame, keys: list[Column]) -> None:
         self._frame, self._keys = frame, keys
 
-    def agg(self, *aggs: Any, **named_aggs: Any) -> ProtectedQuery:
-        """Check the query now. It is charged and run by each collect()."""
-        frame = self._frame
-        return aggregate(frame._rows, self._keys, _expressions(aggs, named_aggs), frame._policy, frame._ledger)
+    def agg(self, *aggs: Any, **named_aggs: Any) -> Any:
+        """A query, which is checked now, and is charged and run by each collect().
 
-    def len(self, name: str | None = None) -> ProtectedQuery:
+        If the unit is a key and there is no dp call, a protected frame with a row for each group.
+        """
+        rows, policy, given = self._frame._rows, self._frame._policy, _expressions(aggs, named_aggs)
+        is_by_person = policy.unit and any(rows.stored_name(key.node) == policy.unit for key in self._keys)
+        if is_by_person and not any(map(holds_dp_call, given)):
+            return self._frame._with(Within(rows, policy.unit).grouped(self._keys, given))
+        return aggregate(rows, self._keys, given, policy, self._frame._ledger)
+
+    def len(self, name: str | None = None) -> Any:
         return self.agg(pl.len().alias(name or "len"))
 
     def __getattr__(self, name: str) -> Any:
@@ -125,7 +166,9 @@ def protect_frame(source: pl.DataFrame | pl.LazyFrame, policy: Policy, ledger: L
     types = {name: without_categoricals(dtype) for name, dtype in schema.items()}
     as_text = [column(name).cast(dtype) for name, dtype in types.items() if dtype != schema[name]]
     return ProtectedFrame(
-        Rows(rows.with_columns(as_text), types, types, files_of(rows), {name: name for name in types}), policy, ledger
+        Rows(rows.with_columns(as_text), types, types, files_of(rows), {name: name for name in types}, source),
+        policy,
+        ledger,
     )
 
 

@@ -1,6 +1,6 @@
 """A protected frame's rows: a LazyFrame that only guarded expressions have touched."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -34,6 +34,7 @@ class Rows:
     """`usual` has the types that plain Polars would give the columns of `schema`. `files` are what they come from.
 
     `stored` has, for each column that is one of the protected frame's own unchanged, its name there.
+    `source` is that frame, as it was given.
     """
 
     frame: pl.LazyFrame
@@ -41,6 +42,7 @@ class Rows:
     usual: Mapping[str, Any]
     files: Sequence[str] = ()
     stored: Mapping[str, str | None] = field(default_factory=dict)
+    source: object = None
 
     def columns(self, expressions: Sequence[pl.Expr]) -> list[Column]:
         return [
@@ -99,6 +101,13 @@ class Rows:
             usual={**self.usual, **{each.name: each.usual for each in columns}},
             stored={**self.stored, **{each.name: self.stored_name(each.node) for each in columns}},
         )
+
+    def derived(self, step: Callable[[pl.LazyFrame], pl.LazyFrame]) -> "Rows":
+        """After a step of our own. A column that keeps its name must keep its values."""
+        schema = dict(step(pl.LazyFrame(schema=dict(self.schema))).collect_schema())
+        usual = {name: self.usual.get(name, dtype) for name, dtype in schema.items()}
+        stored = {name: self.stored.get(name) for name in schema if name in self.schema}
+        return replace(self, frame=step(self.frame), schema=schema, usual=usual, stored=stored)
 
     def stored_name(self, node: Node) -> str | None:
         return self.stored.get(node.bare.body) if node.bare.name == "Column" else None

@@ -1,7 +1,7 @@
 """Reads a Polars expression into nodes, and refuses by name whatever is not in the table. It needs no types."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -94,6 +94,13 @@ def as_nulls(tree: Tree) -> Tree:
     if tag == "Function" and body["function"] in ("DropNulls", "DropNans"):
         return as_nulls(body["input"][0])
     return tree
+
+
+def with_operands(tree: Tree, change: Callable[[Tree], Tree]) -> Tree:
+    """With each operand changed, if it is the kind of node that can be row-wise."""
+    tag, body = split(tree)
+    is_open = tag in (*_OPERANDS, *RENAMES, "Function")
+    return _joined(tag, body, list(map(change, _operands(tag, body)))) if is_open else tree
 
 
 def _operands(tag: str, body: Tree) -> list[Tree]:

@@ -311,9 +311,7 @@ def test_larger_totals_in_other_groups_do_not_give_a_confident_wrong_sum(con, ot
         assert chosen.sql(query, eps=2).fetchall() == near([(40_000,)], 0.05)
 
 
-@pytest.mark.parametrize(
-    "query", ["SELECT count(*) FROM (SELECT DISTINCT u FROM t)", "SELECT DISTINCT g, g = 0 FROM t"]
-)
+@pytest.mark.parametrize("query", ["SELECT u, count(*) FROM t GROUP BY u", "SELECT DISTINCT g, g = 0 FROM t"])
 def test_keys_that_would_mislead_are_refused(con, ledger, query):
     with pytest.raises(dpagg.UnsupportedQueryError, match=r"group of one person|only list"):
         dpagg.protect(con, "t", unit="u", private_keys=(1, 1e-9)).sql(query, eps=1)

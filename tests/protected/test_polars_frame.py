@@ -104,7 +104,7 @@ def test_a_bad_cell_becomes_null(people):
         (lambda p: p.group_by("level").len(), "dpagg.polars.len"),
         (lambda p: p["x"], "Raw columns"),
         (lambda p: p.head(), "has no head"),
-        (lambda p: p.join(FRAME), "has no join"),
+        (lambda p: p.join_asof(FRAME), "has no join_asof"),
         (lambda p: p.select(X.dp.mean(1, 0, 9, table="other")), "its own table"),
         (lambda p: p.select(X.dp.mean(1, 0, 9, ledger=dpagg.Ledger())), "its own table"),
     ],

@@ -101,8 +101,9 @@ class Visible:
             values = tuple(build.name(each.label) for each in row)
             return Call("struct_pack", values, tuple(each.name for each in row), kind=Kind.ROW)
         raise UnsupportedQueryError(
-            f"The query cannot run: there is no column {excerpt(node)} here. {NO_SUCH_COLUMN} A subquery sees the "
-            "query around it only from its WHERE, and only if it is within a person and has no GROUP BY."
+            f"The query cannot run: there is no column {excerpt(node)} here. {NO_SUCH_COLUMN} If it belongs to the "
+            "query around a subquery: only the WHERE of a subquery within one person, with no GROUP BY, may use it. "
+            "An aggregate across persons for each outer row could mix persons, so release it with GROUP BY, and join."
         )
 
     def expanded(self, star: Star) -> Iterator[Item] | None:

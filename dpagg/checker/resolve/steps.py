@@ -109,7 +109,7 @@ class Steps:
 
     def unnest(self, call: Call) -> str:
         named, label = self.columns(call.arguments), self.labels.of(call)
-        self.relation = Unnested(self.relation, label, _over_columns(call, named))
+        self.relation = Unnested(self.relation, label, _over_columns(replace(call, kind=Kind.UNNEST), named))
         return label
 
     def check_grouped(self, values: Iterable[Expression]) -> None:

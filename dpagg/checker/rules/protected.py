@@ -154,7 +154,10 @@ def accept(resolved: Resolved, tables: Tables, engine: Engine[Any]) -> Accepted:
             stack += [(child, inside) for child in node.children if not isinstance(child, Cte)]
     if not aggregations:
         name = tables.private[0].name
-        raise UnsupportedQueryError(f"A protected query needs a dp_ call, or with eps an aggregate, on {name}.")
+        raise UnsupportedQueryError(
+            f"A protected query needs a dp_ call, or with eps an aggregate, on {name}. This one reads only public "
+            "tables, so run it without protect."
+        )
     return Accepted(resolved, tables, aggregations)
 
 
@@ -169,7 +172,9 @@ def _finder(resolved: Resolved, tables: Tables, lowering: Lowering) -> Callable[
     def is_aggregation(select: Select) -> bool:
         aggregates = (is_ordinary(node) for part in after_aggregation(select) for node in own_nodes(part))
         is_grouped = bool(select.group) or select.distinct == () or any(aggregates)
-        return select in with_calls or (is_grouped and has_private_rows(select.source))
+        tests = own_nodes(select.where) if select.where and tables.unit else ()
+        read = (select.source, *(node for node in tests if isinstance(node, Query)))
+        return select in with_calls or (is_grouped and any(map(has_private_rows, read)))
 
     def is_step(select: Select) -> bool:
         if not tables.unit or select in with_calls:
