@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 QUIET := --quiet --disable-pip-version-check
 
-.PHONY: demo test test-oldest spark lint paper accuracy accuracy-grouped speed speed-spark tpch
+.PHONY: demo test test-oldest test-tools spark lint paper accuracy accuracy-grouped speed speed-spark tpch
 
 demo: $(VENV)/.ready
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,15 @@ test: $(VENV)/.ready
 # The tests, on the oldest supported DuckDB and Polars.
 test-oldest:
 	$(MAKE) test VENV=.venv-oldest PINS='duckdb==2.0.1 polars==2.0.0'
+
+# The tools that analysts use pin many packages, so they get an environment of their own.
+test-tools: .venv-tools/.ready
+	DPAGG_REQUIRE_TOOLS=1 .venv-tools/bin/python -m pytest tests/test_tools.py
+
+.venv-tools/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-tools
+	.venv-tools/bin/python -m pip install $(QUIET) --editable '.[tools]' pandas pytest
+	touch $@
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

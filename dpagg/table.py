@@ -1,8 +1,8 @@
 """A protected table that is queried in SQL."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -16,6 +16,7 @@ from dpagg.core.arguments import checked_confidence
 from dpagg.display.cards import Card, Report, Shown
 from dpagg.errors import UnsupportedQueryError
 from dpagg.ledger.ledger import Amount, Ledger
+from dpagg.ledger.names import Accounts
 from dpagg.query.describe import query_card, table_card
 from dpagg.query.pipeline import Query, withholding_errors
 from dpagg.query.plan import make_plans
@@ -25,17 +26,33 @@ from dpagg.query.results import release_schema
 Result = TypeVar("Result")
 
 
+@dataclass(frozen=True)
+class Origin:
+    """What the engine cannot see of where its table came from. `check` runs before each charge."""
+
+    accounts: Accounts = Accounts(())  # noqa: RUF009
+    meaning: Callable[[], Sequence[object]] = tuple
+    check: Callable[[], object] = tuple
+    shows_columns: bool = True
+
+
 class ProtectedTable(Shown, Generic[Result]):
     """Made by dpagg.protect. The engine runs only SQL that is written here from a checked tree."""
 
     def __init__(
-        self, engine: Engine[Result], policy: Policy, ledger: Ledger, require_budget: Callable[[], bool] = lambda: False
+        self,
+        engine: Engine[Result],
+        policy: Policy,
+        ledger: Ledger,
+        require_budget: Callable[[], bool] = lambda: False,
+        origin: Origin | None = None,
     ) -> None:
         self._engine, self._ledger, self._require_budget = engine, ledger, require_budget
+        self._origin = origin or Origin()
         with engine.turn(), deep_stack():
             tables = checked_tables(engine, policy)
         self._policy, self._columns = replace(policy, unit=tables.unit, bounds=tables.bounds), tables.private[0].columns
-        self._accounts = tables.private[0].accounts
+        self._accounts = tables.private[0].accounts | self._origin.accounts
 
     @property
     def ledger(self) -> Ledger:
@@ -57,6 +74,7 @@ class ProtectedTable(Shown, Generic[Result]):
         with self._engine.turn(), deep_stack():
             prepared = prepare(query, params, checked_confidence(confidence), self._engine, self._policy)
             checked = self._query(prepared, query, eps)
+            self._origin.check()
             for repeats in prepared.split.must_be_empty:
                 if len(self._fetch_public(repeats.query)):
                     raise UnsupportedQueryError(repeats.refusal)
@@ -83,7 +101,9 @@ class ProtectedTable(Shown, Generic[Result]):
             return Report.of(query_card(self._query(prepared, query, eps)))
 
     def _card(self) -> Card:
-        return table_card(self._policy, [(column.name, column.type) for column in self._columns], self._ledger)
+        columns = [(column.name, column.type) for column in self._columns]
+        hidden = [("not shown, since the file's first line may be a row:", "pin its header with csv=")]
+        return table_card(self._policy, columns if self._origin.shows_columns else hidden, self._ledger)
 
     def _query(self, prepared: Prepared, text: str, eps: Amount | None) -> Query:
         blocks = list(prepared.split.blocks.values())
@@ -92,7 +112,9 @@ class ProtectedTable(Shown, Generic[Result]):
         )
         readers = (self._engine.reader(block.rows, by_person=bool(self._policy.unit)) for block in blocks)
         steps = list(zip(plans, readers, strict=True))
-        return Query(self._policy, self._ledger, prepared.accounts, steps, text, self._require_budget())
+        accounts = prepared.accounts | self._origin.accounts
+        meaning = [*prepared.meaning, *self._origin.meaning()] if self._policy.snapshot else []
+        return Query(self._policy, self._ledger, accounts, steps, text, self._require_budget(), meaning)
 
     def _fetch_public(self, query: Select) -> Any:
         failed = "A public table cannot be read. Nothing was charged."

@@ -1,4 +1,5 @@
--- The ledger file, format version 1. A row is a release with its cost, or a budget with its size.
+-- The ledger file, format version 1, to which ledger_2.sql adds.
+-- A row is a release with its cost, or a budget with its size.
 -- Amounts are exact fractions written as text, such as 1/10. Times are ISO 8601, in UTC.
 PRAGMA application_id = 1685086567; -- "dpag"
 PRAGMA user_version = 1;

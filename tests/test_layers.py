@@ -19,13 +19,13 @@ def imports(path):
 
 
 def test_imports_run_one_way_and_each_engine_stays_in_its_adapter():
-    levels = LEVELS | dict.fromkeys(ENGINES, 7)
+    levels = LEVELS | dict.fromkeys(ENGINES, 7) | {"table": 8, "sources": 9}
     for path in PACKAGE.glob("*/**/*.py"):
         layer = path.relative_to(PACKAGE).parts[0]
         for first, *rest in imports(path):
             if first == "dpagg":
                 assert rest[0] == layer or levels[rest[0]] < levels[layer], path
-            elif first in ENGINES.values():
+            elif first in ENGINES.values() and layer != "sources":
                 assert ENGINES.get(layer) == first, path
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from dpagg.checker.resolve.catalog import Catalog
-from dpagg.checker.tree.nodes import Expression, Query, Select
+from dpagg.checker.resolve.resolver import Resolved
+from dpagg.checker.tree.nodes import Expression, Node, Query, Select
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.reading import Reading
 from dpagg.query.summaries import Summaries
@@ -61,6 +62,9 @@ class Engine(Protocol[Result_co]):
 
     def guard(self, expression: Expression) -> Expression:
         """The row-wise expression, changed to give NULL wherever it would raise."""
+
+    def written_out(self, resolved: Resolved) -> tuple[list[str], list[Node]]:
+        """The views, macros and settings behind a query, in words that any process gives; and the macros' nodes."""
 
     def fetch(self, query: Select) -> Any:
         """Run a query that reads nothing private, and return an Arrow table."""

@@ -1,11 +1,13 @@
 """The stages for a protected query. They read no private row and charge nothing."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dpagg.checker.engine import Engine
+from dpagg.checker.meaning import meaning
 from dpagg.checker.resolve.parameters import Parameters, bind
 from dpagg.checker.resolve.resolver import resolve
 from dpagg.checker.rewrite.split import Split, split
@@ -26,6 +28,7 @@ class Prepared:
     accounts: Accounts
     split: Split
     usual: Split | None
+    meaning: Sequence[object] = ()  # only with a snapshot
 
 
 def prepare(
@@ -36,9 +39,11 @@ def prepare(
     tables = checked_tables(engine, policy)
     tree = engine.read(text)
     check_names(tree)
-    resolved = resolve(bind(tree, params), tables.catalog, views=False)
+    resolved = resolve(tree := bind(tree, params), tables.catalog, views=False)
     try:
-        return _rewritten(accept(resolved, tables, engine), engine, policy, confidence)
+        accepted = accept(resolved, tables, engine)
+        prepared = _rewritten(accepted, engine, policy, confidence)
+        return replace(prepared, meaning=meaning(tree, accepted, engine)) if policy.snapshot else prepared
     except UnsupportedQueryError as error:  # the engine's complaints name columns by their labels
         error.args = (LABEL.sub("", str(error)),)
         raise

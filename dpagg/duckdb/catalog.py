@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 
 import duckdb
@@ -11,7 +11,7 @@ from dpagg.checker.resolve.catalog import Stored, View
 from dpagg.checker.rules.rowwise import refusal
 from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import fold
-from dpagg.checker.tree.nodes import Call, Expression, Item, Kind, Query, Select, Table
+from dpagg.checker.tree.nodes import Call, Expression, Item, Kind, Node, Query, Select, Table
 from dpagg.duckdb import files, frames, parser, probes
 from dpagg.duckdb.functions import Ask, Functions, builtins
 from dpagg.duckdb.language import write
@@ -80,6 +80,9 @@ class DuckDBCatalog:
 
     def bodies(self, call: Call) -> list[Expression]:
         return self._functions.bodies(call)
+
+    def definitions(self, nodes: Iterable[Node]) -> tuple[list[str], list[Node]]:
+        return self._functions.definitions(nodes)
 
     def lookup(self, table: Table, context: Hashable, enclosing: str | None) -> Stored | View:
         if table.call:

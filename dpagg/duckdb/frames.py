@@ -21,6 +21,7 @@ from dpagg.ledger.names import UNNAMED, Accounts, table_account
 
 SCANS = frozenset(("pandas_scan", "python_arrow_scan", "arrow_scan", "arrow_scan_dumb"))
 CAPTURED = "__duckdb_source_"
+MADE_UP = rf"{CAPTURED}\w+|(?<= AS )\w+_[0-9a-f]{{16}}\b"  # in a view's text
 _MADE_UP_ALIAS = re.compile(rf"{CAPTURED}.*|\w+_[0-9a-f]{{16}}")
 
 

@@ -1,10 +1,10 @@
 """What each function name means on a DuckDB connection, where a macro can shadow any of them."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import Any
 
 import duckdb
@@ -16,6 +16,7 @@ from dpagg.checker.tree.nodes import Call, Expression, Kind, Lambda, Name, Nativ
 from dpagg.duckdb import reader
 from dpagg.duckdb.language import read_expression
 from dpagg.errors import UnsupportedQueryError
+from dpagg.query.snapshots import not_fixed
 
 # Binds a statement on the user's connection without running it, and gives json_serialize_plan's answer.
 Ask = Callable[[str], str]
@@ -149,6 +150,21 @@ class Functions:
             values = {fold(label or name): each for name, (label, each) in zip(macro.parameters, given, strict=False)}
             written += [_with_values(self._read(macro.body), values)] * (len(given) <= len(macro.parameters))
         return written
+
+    def definitions(self, nodes: Iterable[Node]) -> tuple[list[str], list[Node]]:
+        """The text of each of the user's macros that these resolved nodes call, at any depth; and all macros' nodes."""
+        texts: dict[str, list[str]] = {}
+        inside: list[Node] = []
+        for call in chain(nodes, inside):
+            if isinstance(call, Call) and call.name in self._seen and not (call.is_syntax and call.name in _SYNTAX):
+                macros = self._macros.get(call.name, [])
+                own = [macro for macro in macros if macro.place[0] != "system"]
+                if own and all(len(macro.parameters) != len(call.arguments) for macro in own):
+                    raise not_fixed(f"a default of the macro {call.name}", "Give it every argument")
+                if call.name not in texts:
+                    texts[call.name] = sorted(map(repr, own))
+                    inside += [node for macro in macros for node in self._read(macro.body).walk()]
+        return [f"{name} {text}" for name, own in texts.items() for text in own], inside
 
     @cached_property
     def _reports_macros(self) -> bool:

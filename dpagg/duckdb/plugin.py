@@ -13,6 +13,7 @@ from dpagg.duckdb import files
 from dpagg.duckdb.assumptions import check_engine
 from dpagg.duckdb.connections import turn
 from dpagg.duckdb.tickets import Database, Desk
+from dpagg.duckdb.tools import connection_of, for_each_connection, is_sqlalchemy_engine
 from dpagg.duckdb.udfs import DESKS, UDFS
 from dpagg.errors import ArgumentError, DPError
 from dpagg.ledger.ledger import Ledger
@@ -25,19 +26,42 @@ _DATABASES: list[tuple[Database, Callable[[], int]]] = []
 _CONNECTIONS: weakref.WeakKeyDictionary[duckdb.DuckDBPyConnection, tuple[str, Desk]] = weakref.WeakKeyDictionary()
 # DuckDB keeps its default connection open, but not the Python object, which is the key above.
 _DEFAULT: list[duckdb.DuckDBPyConnection] = []
+_ENGINES: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
+# A macro belongs to one connection. Other cursors find a function that takes only this type, which the error shows.
+_SIGNPOST = (
+    'STRUCT("dpagg is not registered on this cursor. Call dpagg.register(cursor). If a tool opens its own cursors, '
+    'give it a SQLAlchemy engine, after dpagg.register(engine)." BOOLEAN)'
+)
 
 
-def register(
-    con: duckdb.DuckDBPyConnection, ledger: LedgerLike | None = None, require_budget: bool | None = None
-) -> Ledger:
+def register(con: object = None, ledger: LedgerLike | None = None, require_budget: bool | None = None) -> Ledger:
     """Add the dp_ aggregates and the views dp_budget and dp_ledger to a connection, and return its ledger.
 
+    `con` may also be a SQLAlchemy engine or an Ibis backend. By default it is DuckDB's default connection.
     Nothing is written to the database. Each cursor needs its own call. Options left out keep the values
     from the last call on this database. With `require_budget`, no connection to the database can query a table
     that has no budget.
     """
-    if not isinstance(con, duckdb.DuckDBPyConnection):
-        raise ArgumentError(f"register takes a connection from duckdb.connect(), not {type(con).__name__}.")
+    if is_sqlalchemy_engine(con):
+        options = _ENGINES.setdefault(con, {})  # a new connection may be to a new database, which has none
+        options |= {
+            name: each for name, each in (("ledger", ledger), ("require_budget", require_budget)) if each is not None
+        }
+
+        def prepare(each: duckdb.DuckDBPyConnection) -> None:
+            options["ledger"] = _register(each, options.get("ledger"), options.get("require_budget"))
+
+        for_each_connection(con, prepare)
+        return find_ledger(options["ledger"])
+    if not (found := connection_of(duckdb if con is None else con)):
+        raise ArgumentError(
+            "register takes a connection from duckdb.connect(), or a SQLAlchemy engine or an Ibis backend for DuckDB, "
+            f"not {type(con).__name__}."
+        )
+    return _register(found, ledger, require_budget)
+
+
+def _register(con: duckdb.DuckDBPyConnection, ledger: LedgerLike | None, require_budget: bool | None) -> Ledger:
     check_engine()
     with turn(con), _LOCK:
         database = _database(con)
@@ -103,6 +127,12 @@ def _install(con: duckdb.DuckDBPyConnection) -> None:
     if not _has(con, "_dpagg_events(NULL)"):
         for name, (function, parameters, result) in UDFS.items():
             _create(con, name, function, parameters, result, "arrow")
+        for name in FUNCTIONS:
+            _create(con, f"dp_{name}", _unregistered, [_SIGNPOST], "DOUBLE", "native")
+
+
+def _unregistered(_: object) -> float:
+    raise DPError("Call dpagg.register on this cursor.")
 
 
 def _create(con: Any, name: str, function: Callable[..., Any], takes: list[str], gives: str, kind: str) -> None:

@@ -9,11 +9,12 @@ from typing import Any
 import duckdb
 
 from dpagg.checker.engine import Column, TypeOf, not_a_select
+from dpagg.checker.resolve.resolver import Resolved
 from dpagg.checker.rewrite.guard import with_try
 from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import is_call
-from dpagg.checker.tree.nodes import Expression, Operator, Query, Select
-from dpagg.duckdb import connections, failures, files, language, probes, raising
+from dpagg.checker.tree.nodes import Expression, Node, Operator, Query, Select
+from dpagg.duckdb import connections, failures, files, frames, language, probes, raising
 from dpagg.duckdb.arrow import plain_table
 from dpagg.duckdb.assumptions import check_engine
 from dpagg.duckdb.catalog import DuckDBCatalog
@@ -22,6 +23,7 @@ from dpagg.duckdb.result import Result
 from dpagg.duckdb.statements import kind_of
 from dpagg.errors import DPError, UnsupportedQueryError
 from dpagg.query.replay import Replay
+from dpagg.query.snapshots import renumbered
 from dpagg.query.summaries import BATCH_ROWS
 from dpagg.sql_files import sql_file
 
@@ -99,6 +101,11 @@ class DuckDBEngine:
 
     def guard(self, expression: Expression) -> Expression:
         return with_try(_without_any(raising.with_lenient_zones(expression)), lambda node: build.syntax("try", node))
+
+    def written_out(self, resolved: Resolved) -> tuple[list[str], list[Node]]:
+        macros, nodes = self._catalog.definitions(resolved.reached(resolved.query))
+        views = renumbered(frames.MADE_UP, (f"{view.context} {view.text}" for view in resolved.views))
+        return [*views, *macros, *sorted(map(repr, connections.settings(self._con)))], nodes
 
     def fetch(self, query: Select) -> Any:
         return plain_table(self._con.sql(self._text(query)).to_arrow_table())

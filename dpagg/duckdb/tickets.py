@@ -97,6 +97,8 @@ class Desk:
         self._con = weakref.ref(con)  # a strong reference would keep the database file open
         self._lock = threading.Lock()
         self._execution: _Execution | None = None
+        self._charged: set[int] = set()
+        self._has_warned = False
 
     def questions(self, number: int, query: str, snapshot: str) -> list[str]:
         """A UDF cannot query its own connection, so the checker runs twice: first to learn what to ask."""
@@ -137,8 +139,22 @@ class Desk:
 
     def _pay(self, execution: _Execution) -> None:
         if execution.statement and (unpaid := [ticket.call for ticket in execution.tickets[execution.paid :]]):
-            charge(self.ledger, self._bill(execution.statement, unpaid, execution.query))
+            bill = self._bill(execution.statement, unpaid, execution.query)
+            if not execution.paid:
+                self._warn_of_repeat(bill)
+            charge(self.ledger, bill)
+            self._charged.add(_mark(bill))
             execution.paid = len(execution.tickets)
+
+    def _warn_of_repeat(self, bill: Bill) -> None:
+        """Before the charge, so that nothing is lost if warnings are errors."""
+        if not self._has_warned and _mark(bill) in self._charged:
+            self._has_warned = True
+            warnings.warn(
+                "This statement has been charged before on this connection. Each run or display of it draws new noise "
+                "and pays again. Keep its result, with .df() or CREATE TABLE AS, or use protect(..., snapshot=...).",
+                stacklevel=1,
+            )
 
     def _bill(self, statement: Statement, calls: list[Call], query: str | None) -> Bill:
         return Bill(statement.accounts, items(calls), query, require_budget=self.database.require_budget)
@@ -164,3 +180,7 @@ class Desk:
         if (con := self._con()) is None:
             raise DPError("The connection that was given to dpagg.register is gone. Keep a reference to it.")
         return con.cursor()
+
+
+def _mark(bill: Bill) -> int:
+    return hash((bill.query, bill.accounts.always, *(what for _, what in bill.items)))

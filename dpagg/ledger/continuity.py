@@ -17,7 +17,7 @@ class Mark:
 
 
 def give_identity(db: sqlite3.Connection) -> None:
-    """It tells two ledgers apart before they have events. Format 1 does not require one."""
+    """It tells two ledgers apart before they have events. The format does not require one."""
     db.execute(f"CREATE VIEW identity AS SELECT '{secrets.token_hex(16)}' AS id")
 
 

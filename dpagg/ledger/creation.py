@@ -8,12 +8,14 @@ from pathlib import Path
 
 from dpagg.errors import DPError
 from dpagg.ledger.continuity import give_identity
+from dpagg.ledger.formats import migrate
 from dpagg.sql_files import sql_file
 
 
 def in_memory() -> sqlite3.Connection:
     db = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
     db.executescript(sql_file("ledger"))
+    migrate(db)
     return db
 
 

@@ -1,15 +1,18 @@
-"""The rows of a ledger's one table, written and read back."""
+"""A ledger's events, written and read back."""
 
 import json
 import sqlite3
-import zlib
-from dataclasses import dataclass
+from collections.abc import Sequence, Set
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from fractions import Fraction
+from functools import cache
 from typing import Any, Literal
 
 from dpagg.core.cost import Cost
+from dpagg.ledger import shares
 from dpagg.ledger.account import Account, Budget
+from dpagg.ledger.formats import checksum
 from dpagg.ledger.names import ANY_LABEL
 
 MAX_TEXT = 4000
@@ -32,8 +35,15 @@ class Event:
     query: str | None
 
 
-def append_release(db: sqlite3.Connection, after: Account, cost: Cost, what: str, query: str | None) -> None:
-    _append(db, after, "release", *_texts(cost.epsilon, cost.rho, cost.delta), after.unit, what, query)
+def append_release(
+    db: sqlite3.Connection, after: Sequence[Account], relabelled: Set[str], cost: Cost, what: str, query: str | None
+) -> None:
+    """The first account gets a row, as does any whose labels change. The others share it."""
+    own = [each for each in after if each is after[0] or each.name in relabelled]
+    for account in own:
+        _append(db, account, "release", *_texts(cost.epsilon, cost.rho, cost.delta), account.unit, what, query)
+    if others := [each for each in after[1:] if each.name not in relabelled]:
+        shares.append(db, _last_id(db), others)
 
 
 def append_budget(db: sqlite3.Connection, after: Account, budget: Budget) -> None:
@@ -52,19 +62,28 @@ def _append(db: sqlite3.Connection, after: Account, *fields: str | None) -> None
     }
     shortened = [text and text[:MAX_TEXT] for text in fields]
     row = [datetime.now(UTC).isoformat(), after.name, *shortened, json.dumps(state)]
-    db.execute(f"INSERT INTO events ({_COLUMNS}) VALUES ({', '.join('?' * 11)})", [*row, _checksum(row)])
+    query = f"INSERT INTO events (id, {_COLUMNS}) VALUES ({', '.join('?' * 12)})"
+    db.execute(query, [_last_id(db) + 1, *row, checksum(row)])
+
+
+def _last_id(db: sqlite3.Connection) -> int:
+    query = "SELECT max(coalesce((SELECT max(id) FROM events), 0), coalesce((SELECT max(id) FROM shares), 0))"
+    return int(db.execute(query).fetchone()[0])
 
 
 def read_account(db: sqlite3.Connection, name: str) -> Account:
-    for row in _rows(db, name, 1):
-        state = json.loads(row[-1])
+    account, last = Account(name), 0
+    for last, *_, text in _rows(db, name, 1):  # noqa: B007
+        state = json.loads(text)
         cap, (epsilon, rho, delta) = state["budget"], state["spent"]
         spent = Cost(epsilon and Fraction(epsilon), Fraction(rho), Fraction(delta))
         budget = cap and Budget(cap[0], Fraction(cap[1]), Fraction(cap[2]))
-        return Account(
-            name, budget, spent, state["releases"], state["unit"], frozenset(state.get("labels", [ANY_LABEL]))
-        )
-    return Account(name)
+        labels = frozenset(state.get("labels", [ANY_LABEL]))
+        account = Account(name, budget, spent, state["releases"], state["unit"], labels)
+    for share in shares.read(db, name, 1):
+        if share.id > last:
+            return replace(account, spent=share.spent, releases=share.releases, unit=_row(db, share.event)[7])
+    return account
 
 
 def read_accounts(db: sqlite3.Connection) -> list[Account]:
@@ -77,7 +96,7 @@ def read_names(db: sqlite3.Connection) -> list[str]:
         SELECT min(account) FROM events
         UNION ALL SELECT (SELECT min(account) FROM events WHERE account > name) FROM names WHERE name IS NOT NULL
     ) SELECT name FROM names WHERE name IS NOT NULL"""
-    return [name for (name,) in db.execute(query)]
+    return sorted({*(name for (name,) in db.execute(query)), *shares.names(db)})
 
 
 def has_release_without_sql(db: sqlite3.Connection, name: str) -> bool:
@@ -89,6 +108,9 @@ def has_release_without_sql(db: sqlite3.Connection, name: str) -> bool:
 
 def read_events(db: sqlite3.Connection, name: str | None, last: int = -1) -> list[Event]:
     """One account's events or everyone's, oldest first; the `last` few if that is given."""
+    own = cache(lambda number: _row(db, number))
+    shared = [(each.id, own(each.event)[1], each.name, *own(each.event)[3:]) for each in shares.read(db, name, last)]
+    rows = sorted(_rows(db, name, last) + shared)
     return [
         Event(
             number,
@@ -102,8 +124,8 @@ def read_events(db: sqlite3.Connection, name: str | None, last: int = -1) -> lis
             description,
             query,
         )
-        for number, time, account, kind, epsilon, rho, delta, unit, description, query, _ in reversed(
-            _rows(db, name, last)
+        for number, time, account, kind, epsilon, rho, delta, unit, description, query, _ in (
+            rows if last < 0 else rows[-last:]
         )
     ]
 
@@ -111,16 +133,20 @@ def read_events(db: sqlite3.Connection, name: str | None, last: int = -1) -> lis
 def _rows(db: sqlite3.Connection, name: str | None, limit: int) -> list[Any]:
     where, values = ("", []) if name is None else ("WHERE account = ?", [name])
     query = f"SELECT id, {_COLUMNS} FROM events {where} ORDER BY id DESC LIMIT ?"
-    rows = db.execute(query, [*values, limit]).fetchall()
-    for row in rows:
-        if _checksum(row[1:-1]) != row[-1]:
-            raise sqlite3.DatabaseError(f"event {row[0]} fails its checksum")
-    return [row[:-1] for row in rows]
+    return list(map(_checked, db.execute(query, [*values, limit])))
+
+
+def _row(db: sqlite3.Connection, number: int) -> Any:
+    if not (row := db.execute(f"SELECT id, {_COLUMNS} FROM events WHERE id = ?", [number]).fetchone()):
+        raise sqlite3.DatabaseError(f"event {number} is missing")
+    return _checked(row)
+
+
+def _checked(row: Any) -> Any:
+    if checksum(row[1:-1]) != row[-1]:
+        raise sqlite3.DatabaseError(f"event {row[0]} fails its checksum")
+    return row[:-1]
 
 
 def _texts(*amounts: Fraction | None) -> list[str | None]:
     return [None if amount is None else str(amount) for amount in amounts]
-
-
-def _checksum(fields: Any) -> int:
-    return zlib.crc32(json.dumps(fields, default=repr).encode())

@@ -141,14 +141,16 @@ class Ledger:
                     f"ledger.set_budget({uncapped[0]!r}, epsilon=...)."
                 )
             paying = capped.union(bill.accounts.always)
+            payers, relabelled = [], set()
             for account in (account for account in accounts if account.name in paying):
                 if not (account.releases or account.unit or bill.is_protected):
                     account = replace(account, unit=self._units.get(account.name))
-                account = pools.labelled(account, bill.accounts.labels)
-                account.after(total, bill.unit)
-                for cost, what in () if dry_run else bill.items:
-                    account = account.after(cost, bill.unit)
-                    events.append_release(db, account, cost, what, bill.query)
+                payers.append(pools.labelled(account, bill.accounts.labels))
+                payers[-1].after(total, bill.unit)
+                relabelled |= {account.name} if payers[-1].labels != account.labels else set()
+            for cost, what in () if dry_run else bill.items:
+                payers = [account.after(cost, bill.unit) for account in payers]
+                events.append_release(db, payers, relabelled, cost, what, bill.query)
             return [name for name in names if name in paying]
 
 

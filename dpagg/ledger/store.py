@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
@@ -12,10 +13,10 @@ from dpagg.errors import DPError
 from dpagg.ledger.continuity import Mark, continues, read_mark
 from dpagg.ledger.creation import create_if_missing, in_memory
 from dpagg.ledger.events import read_accounts
+from dpagg.ledger.formats import FORMAT_VERSION, migrate
 from dpagg.ledger.locks import lock_for
 
 APPLICATION_ID = int.from_bytes(b"dpag")
-FORMAT_VERSION = 1
 LOCK_SECONDS = 60
 
 _ACCESS_ERRORS = tuple(f"SQLITE_{name}" for name in ("BUSY", "CANTOPEN", "READONLY", "FULL", "IOERR", "PERM"))
@@ -39,6 +40,7 @@ class Store:
 
     def __init__(self, path: Path | None, mark: Mark | None = None) -> None:
         self.path, self._lock, self._seen = path, lock_for(path), _Seen(mark or Mark())
+        self.turn = threading.RLock()  # for work on a kept release, if there is no file to lock
         with self._lock:
             if path is None:
                 self._memory, self._pid = in_memory(), os.getpid()
@@ -64,6 +66,8 @@ class Store:
                 try:
                     self._check_format(db)
                     self._check_continues(db)
+                    if write:
+                        migrate(db)
                     yield db
                     mark = read_mark(db) if write else self._seen.mark
                     db.commit()

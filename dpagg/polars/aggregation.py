@@ -17,6 +17,7 @@ from dpagg.polars.complaints import check_distinct
 from dpagg.polars.files import check_files
 from dpagg.polars.inputs import Inputs
 from dpagg.polars.keys import listed_types, planned_key, restored, sent, sent_type
+from dpagg.polars.meaning import meaning
 from dpagg.polars.ordinary import holds_ordinary
 from dpagg.polars.rows import Column, Rows
 from dpagg.polars.rowwise import row_wise
@@ -140,7 +141,8 @@ def _prepare(
     def query(eps: Amount | None) -> Query:
         (plan,) = make_plans(policy, [request], eps, "release(eps=1), or use dp ones such as dpagg.polars.len")
         read = Replay(partial(_stream, table, policy.unit is not None))
-        return Query(policy, ledger, named_accounts(policy.table), [(plan, read)], text)
+        written = [*meaning(rows), [key.node for key in keys], list(inputs.values), outputs] if policy.snapshot else []
+        return Query(policy, ledger, named_accounts(policy.table), [(plan, read)], text, meaning=written)
 
     return _Prepared(query, finish, pl.Schema(schema), rows.files)
 

@@ -33,11 +33,12 @@ def joined(
         keys = keys if options["nulls_equal"] else keys.drop_nulls()
         if keys.is_duplicated().any() if right else len(public) > 1:
             raise _refusal("the public frame repeats a key, so a row could count twice. Keep one row for each key")
+    described = how, *options.items()
     if left:
         options |= {"left_on": list(map(column, left)), "right_on": list(map(column, right))}
     options["how"] = how
     names_of(pl.LazyFrame(schema=dict(rows.schema)).join(public.lazy(), **options), rows.schema)  # for its complaint
-    return rows.derived(lambda frame: frame.join(public.lazy(), **options))
+    return rows.derived(lambda frame: frame.join(public.lazy(), **options), (left, right, described, public))
 
 
 def _public(other: object, rows: Rows) -> pl.DataFrame:

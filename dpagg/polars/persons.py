@@ -65,7 +65,9 @@ class Within:
         named = [each for agg in aggs for each in self._expanded(agg, [key.name for key in keys])]
         values = [self._row_wise(tree, name, change) for name, tree in named]
         check_distinct(names := [key.name for key in keys] + [name for name, _ in named], self._given.schema)
-        rows = self.rows.derived(lambda frame: frame.group_by(map(column, window.keys)).agg(**parts))
+        rows = self.rows.derived(
+            lambda frame: frame.group_by(map(column, window.keys)).agg(**parts), (window, *map(to_tree, parts.values()))
+        )
         shown = (column(own).alias(key.name) for own, key in zip(window.keys, keys, strict=True))
         rows = rows.with_columns(rows.columns([*shown, *values])).only(names)
         return replace(rows, stored={key.name: self._given.stored_name(key.node) for key in keys})
@@ -92,12 +94,12 @@ class Within:
         row_wise(tree := _replaced(tree, change))  # before it is loaded
         return from_tree(tree).alias(name)
 
-    def _over(self, tree: Tree) -> Tree | None:
+    def _over(self, tree: Tree, around: _Window | None = None) -> Tree | None:
         tag, body = split(tree)
         if tag != "Over":
             return None
-        keys = [self._operand(each, None) for each in body["partition_by"]]
-        if not self._unit or self._unit not in (self.rows.stored.get(key) for key in keys):
+        keys = [*(around.keys if around else ()), *(self._operand(each, around) for each in body["partition_by"])]
+        if not (around or (self._unit and self._unit in (self.rows.stored.get(key) for key in keys))):
             raise UnsupportedQueryError(
                 "dpagg refuses the window over() across persons: each row must come from one person's rows alone. "
                 "Give protect a unit, and put that column in over()."
@@ -114,7 +116,7 @@ class Within:
                 if any(len(set(listed[name] or ())) > 1 for name in options):
                     raise UnsupportedQueryError("Within a person, the keys of order_by need one direction.")
             order = tuple(
-                self._key(self._operand(each, None)) for each in (by["Function"]["input"] if is_packed else [by])
+                self._key(self._operand(each, around)) for each in (by["Function"]["input"] if is_packed else [by])
             )
             window = replace(window, order=(order, options["descending"], options["nulls_last"]))
         return _replaced(body["function"], lambda node: self._windowed(node, window))
@@ -127,14 +129,14 @@ class Within:
         elif found := self._aggregate(tree, window):
             form, window = found, _Window(window.keys)
         else:
-            return self._over(tree)
+            return self._over(tree, window)
         keys, (order, descending, nulls_last) = map(column, window.keys), window.order or ((), False, False)
         over = {"partition_by": list(keys), "descending": descending, "nulls_last": nulls_last}
         parts = {
             next(self._names): how(column(self._value(value))).over(order_by=list(map(column, order)) or None, **over)  # type: ignore[arg-type]
             for value, how in form.parts
         }
-        self.rows = self.rows.derived(lambda frame: frame.with_columns(**parts))
+        self.rows = self.rows.derived(lambda frame: frame.with_columns(**parts), list(map(to_tree, parts.values())))
         return to_tree(form.whole(*map(column, parts)))
 
     def _aggregate(self, tree: Tree, window: _Window) -> Form | None:
@@ -151,7 +153,7 @@ class Within:
         if name not in ("Len", "Count", "NullCount", "NUnique", "Min", "Max", "Any", "All", "Sum", "Mean", "Median"):
             raise _refusal(name)
         subject, conditions = (to_tree(pl.lit(True)), ()) if name == "Len" else without_filters(options["input"])
-        value = column(own := self._operand(subject, window))
+        value = column(own := self._operand(subject if name == "Len" else _of_each_row(subject), window))
         kept = pl.all_horizontal(True, *(column(self._operand(each, window)) for each in conditions))
         nulls = Form([(kept & value.is_null(), pl.Expr.sum)])
         if name in ("Len", "NullCount") or options.get("include_nulls"):
@@ -170,7 +172,7 @@ class Within:
         name, (tag, body) = _name(tree), split(tree)
         first, *later = body["input"] if tag == "Function" else [split(body)[1]]
         options: Tree = split(body["function"])[1] if tag == "Function" else None
-        value = column(own := self._operand(first, window))
+        value = column(own := self._operand(_of_each_row(first), window))
         dtype, numbers = self.rows.schema[own], [_whole_number(each) for each in later]
         if name == "Rank":
             method, descending = options["options"]["method"].lower(), options["options"]["descending"]
@@ -233,6 +235,17 @@ class Within:
 def _replaced(tree: Tree, change: Callable[[Tree], Tree | None]) -> Tree:
     """From the top down, through row-wise nodes."""
     return change(tree) or with_operands(tree, lambda each: _replaced(each, change))
+
+
+def _of_each_row(tree: Tree) -> Tree:
+    """Polars would not repeat one value for each row of the group."""
+
+    def marked(node: Tree) -> Tree | None:
+        return {"Literal": None} if is_aggregate(node) or _name(node) in ("Any", "All") else None
+
+    if not {"Column", "Over"} & set(tags(_replaced(tree, marked))):
+        raise UnsupportedQueryError("Within a person, this takes a value for each row, not an aggregate or a constant.")
+    return tree
 
 
 def _name(tree: Tree) -> str:

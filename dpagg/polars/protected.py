@@ -1,13 +1,14 @@
 """A protected Polars frame. Its methods take only expressions that the guard accepts."""
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from functools import cached_property
 from typing import Any, NoReturn
 
 import polars as pl
 
 from dpagg.display.cards import Card, Shown
 from dpagg.errors import ArgumentError, UnsupportedQueryError
-from dpagg.ledger.ledger import Ledger
+from dpagg.ledger.ledger import Amount, Ledger
 from dpagg.polars.aggregation import aggregate, holds_aggregate, holds_dp_call
 from dpagg.polars.complaints import column_advice
 from dpagg.polars.files import files_of, schema_of
@@ -17,15 +18,17 @@ from dpagg.polars.persons import Within
 from dpagg.polars.rows import Column, Rows
 from dpagg.polars.tree import column
 from dpagg.query.describe import table_card
-from dpagg.query.pipeline import withholding_errors
+from dpagg.query.pipeline import BY_PATH, withholding_errors
 from dpagg.query.policy import Policy
+
+AsTable = Callable[[Rows, Policy, Ledger], Any]  # gives a protected table of these rows
 
 
 class ProtectedFrame(Shown):
     """Made by dpagg.protect. Rows can be filtered and computed on, and leave only through dp aggregates."""
 
-    def __init__(self, rows: Rows, policy: Policy, ledger: Ledger) -> None:
-        self._rows, self._policy, self._ledger = rows, policy, ledger
+    def __init__(self, rows: Rows, policy: Policy, ledger: Ledger, as_table: AsTable) -> None:
+        self._rows, self._policy, self._ledger, self._as_table = rows, policy, ledger, as_table
 
     @property
     def ledger(self) -> Ledger:
@@ -60,15 +63,35 @@ class ProtectedFrame(Shown):
         suffix: str = "_right",
         nulls_equal: bool = False,
         coalesce: bool | None = None,
+        validate: str = "m:m",
+        maintain_order: str | None = None,
     ) -> "ProtectedFrame":
-        """Passing `other` declares it public. Without a unit, it must have each key once."""
+        """Passing `other` declares it public. Without a unit, it must have each key once. No order is kept."""
+        if validate not in ("m:m", "m:1"):
+            raise UnsupportedQueryError(f"validate={validate!r} would fail by what the private rows hold. Use 'm:1'.")
+        is_once = validate == "m:1" or not self._policy.unit
         keys = (left_on, right_on) if on is None else (on, on)
         options = {"suffix": suffix, "nulls_equal": nulls_equal, "coalesce": coalesce}
-        return self._with(joined(self._rows, other, how, *keys, is_once=not self._policy.unit, **options))
+        return self._with(joined(self._rows, other, how, *keys, is_once=is_once, **options))
 
     def group_by(self, *by: Any, maintain_order: bool = False, **named_by: Any) -> "ProtectedGroupBy":
         """Groups always come out sorted by key, since the order of the rows is private."""
         return ProtectedGroupBy(self, self._rows.columns(_expressions(by, named_by)))
+
+    def sql(self, query: str, params: Any = None, *, eps: Amount | None = None, confidence: float | None = None) -> Any:
+        """DuckDB's SQL on these rows, under the name that protect was given. The result is a DuckDB relation."""
+        return self._table.sql(query, params, eps=eps, confidence=confidence)
+
+    def explain(
+        self, query: str, params: Any = None, *, eps: Amount | None = None, confidence: float | None = None
+    ) -> str:
+        """What sql() would cost. It reads and charges nothing."""
+        report: str = self._table.explain(query, params, eps=eps, confidence=confidence)
+        return report
+
+    @cached_property
+    def _table(self) -> Any:
+        return self._as_table(self._rows, self._policy, self._ledger)
 
     def lazy(self) -> "ProtectedFrame":
         return self
@@ -115,9 +138,8 @@ class ProtectedFrame(Shown):
         return rows, columns
 
     def _with(self, rows: Rows, names: list[str] | None = None) -> "ProtectedFrame":
-        return ProtectedFrame(
-            rows if names in (None, [*rows.schema]) else rows.only(names or []), self._policy, self._ledger
-        )
+        kept = rows if names in (None, [*rows.schema]) else rows.only(names or [])
+        return ProtectedFrame(kept, self._policy, self._ledger, self._as_table)
 
 
 class _NotAllowed(UnsupportedQueryError, AttributeError):
@@ -148,28 +170,22 @@ class ProtectedGroupBy:
         )
 
 
-def protect_frame(source: pl.DataFrame | pl.LazyFrame, policy: Policy, ledger: Ledger) -> ProtectedFrame:
-    if policy.public_tables or policy.linked:
-        raise ArgumentError(
-            "public_tables and linked are for tables in a DuckDB connection or a Spark session. A protected frame can "
-            "join a public frame, or look values up with replace_strict(..., default=None)."
-        )
+def protect_frame(
+    source: pl.DataFrame | pl.LazyFrame, policy: Policy, ledger: Ledger, as_table: AsTable
+) -> ProtectedFrame:
     rows = source.lazy()
     schema = withholding_errors(
         lambda: schema_of(rows),
         f"The columns of {policy.table} cannot be read.",
-        "To see it, call collect_schema() on the frame.",
+        f"To see it, call collect_schema() on the frame. {BY_PATH}",
     )
     for role, name in [("The unit", policy.unit), *(("The bounded column", name) for name in policy.bounds)]:
         if name is not None and name not in schema:
             raise ArgumentError(f"{role} {name} must be one of {policy.table}'s columns. {column_advice(schema)}")
     types = {name: without_categoricals(dtype) for name, dtype in schema.items()}
     as_text = [column(name).cast(dtype) for name, dtype in types.items() if dtype != schema[name]]
-    return ProtectedFrame(
-        Rows(rows.with_columns(as_text), types, types, files_of(rows), {name: name for name in types}, source),
-        policy,
-        ledger,
-    )
+    own = Rows(rows.with_columns(as_text), types, types, files_of(rows), {name: name for name in types}, source)
+    return ProtectedFrame(own, policy, ledger, as_table)
 
 
 def _expressions(given: Iterable[Any], named: dict[str, Any]) -> list[pl.Expr]:

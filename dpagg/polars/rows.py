@@ -34,7 +34,7 @@ class Rows:
     """`usual` has the types that plain Polars would give the columns of `schema`. `files` are what they come from.
 
     `stored` has, for each column that is one of the protected frame's own unchanged, its name there.
-    `source` is that frame, as it was given.
+    `source` is that frame, as it was given. `steps` say what was done to it since, for a snapshot's key.
     """
 
     frame: pl.LazyFrame
@@ -43,6 +43,7 @@ class Rows:
     files: Sequence[str] = ()
     stored: Mapping[str, str | None] = field(default_factory=dict)
     source: object = None
+    steps: tuple[object, ...] = ()
 
     def columns(self, expressions: Sequence[pl.Expr]) -> list[Column]:
         return [
@@ -90,7 +91,8 @@ class Rows:
                 "Polars cannot run this query: a filter takes one column of booleans. Compare it with something, or "
                 "combine several with all_horizontal or any_horizontal."
             )
-        return replace(self, frame=self.frame.filter(each.expression.cast(pl.Boolean) for (each,) in columns))
+        frame = self.frame.filter(each.expression.cast(pl.Boolean) for (each,) in columns)
+        return replace(self, frame=frame, steps=(*self.steps, ["filter", *(each.node for (each,) in columns)]))
 
     def with_columns(self, columns: Sequence[Column]) -> "Rows":
         check_distinct([each.name for each in columns], self.schema)
@@ -100,14 +102,17 @@ class Rows:
             schema={**self.schema, **{each.name: each.dtype for each in columns}},
             usual={**self.usual, **{each.name: each.usual for each in columns}},
             stored={**self.stored, **{each.name: self.stored_name(each.node) for each in columns}},
+            steps=(*self.steps, [(each.name, each.node) for each in columns]),
         )
 
-    def derived(self, step: Callable[[pl.LazyFrame], pl.LazyFrame]) -> "Rows":
-        """After a step of our own. A column that keeps its name must keep its values."""
+    def derived(self, step: Callable[[pl.LazyFrame], pl.LazyFrame], what: object) -> "Rows":
+        """After a step of our own, which `what` describes. A column that keeps its name must keep its values."""
         schema = dict(step(pl.LazyFrame(schema=dict(self.schema))).collect_schema())
         usual = {name: self.usual.get(name, dtype) for name, dtype in schema.items()}
         stored = {name: self.stored.get(name) for name in schema if name in self.schema}
-        return replace(self, frame=step(self.frame), schema=schema, usual=usual, stored=stored)
+        return replace(
+            self, frame=step(self.frame), schema=schema, usual=usual, stored=stored, steps=(*self.steps, what)
+        )
 
     def stored_name(self, node: Node) -> str | None:
         return self.stored.get(node.bare.body) if node.bare.name == "Column" else None

@@ -9,9 +9,11 @@ from dpagg.display.cards import Card, Section
 from dpagg.errors import DPError
 from dpagg.ledger.ledger import Ledger
 from dpagg.ledger.shown import budget_section
-from dpagg.query.pipeline import Query
+from dpagg.query.pipeline import Query, replayed
 from dpagg.query.plan import Plan
 from dpagg.query.policy import Policy
+
+_MOST_SHOWN = 3  # each file of a folder is an account
 
 
 def table_card(policy: Policy, columns: Iterable[tuple[str, str]], ledger: Ledger) -> Card:
@@ -25,6 +27,7 @@ def table_card(policy: Policy, columns: Iterable[tuple[str, str]], ledger: Ledge
         ("Public keys", ", ".join(listed) or "none"),
         ("Private keys", chosen or "not allowed"),
         *([("Bounds", ", ".join(f"{name} {pair}" for name, pair in policy.bounds.items()))] if policy.bounds else []),
+        *([("Snapshot", policy.snapshot)] if policy.snapshot else []),
         *([("Linked tables", ", ".join(policy.linked))] if policy.linked else []),
         *([("Public tables", ", ".join(policy.public_tables))] if policy.public_tables else []),
     ]
@@ -40,7 +43,14 @@ def query_card(query: Query) -> Card:
         verdict = "The query can be paid for. Explaining it cost nothing."
     except DPError as error:
         verdict = f"The query would be refused. {error}"
-    rows = [("Cost", str(bill.items[0][0])), ("Charged to", ", ".join(paying))]
+    cost = str(bill.items[0][0])
+    if earlier := query.earlier():
+        cost, verdict = (
+            f"nothing now. It was {cost}",
+            f"The query would be a replay of {replayed(earlier, query.policy)}.",
+        )
+    more = f" and {len(paying) - _MOST_SHOWN:,} more" * (len(paying) > _MOST_SHOWN)
+    rows = [("Cost", cost), ("Charged to", ", ".join(paying[:_MOST_SHOWN]) + more)]
     rows += [row for plan, _ in query.steps for row in _plan_rows(query.policy, plan)]
     budget = budget_section("Budget", query.ledger.balance(query.policy.table))
     return Card(f"Query on {query.policy.table}", [Section(rows=rows), budget, Section(note=verdict)])

@@ -25,6 +25,7 @@ class Policy:
     public_tables: tuple[str, ...]
     bounds: Mapping[str, tuple[float, float]]
     linked: Mapping[str, tuple[str, ...]]
+    snapshot: str | None
 
     @staticmethod
     def checked(
@@ -36,6 +37,7 @@ class Policy:
         public_tables: Any,
         bounds: object,
         linked: object,
+        snapshot: object = None,
     ) -> "Policy":
         if not isinstance(table, str) or not table.strip():
             raise ArgumentError("protect needs the table's name, as in protect(source, 'people').")
@@ -57,8 +59,10 @@ class Policy:
         keys = {name: read_keys(name, values) for name, values in public_keys.items()}
         if linked and unit is None:
             raise ArgumentError("linked ties tables to a person, so it needs unit= to say who is who.")
+        if not (snapshot is None or (isinstance(snapshot, str) and snapshot.strip())):
+            raise ArgumentError("snapshot must be text that names this version of the data, such as '2026-12'.")
         selection, links = _selection_budget(private_keys), _links(table, {} if linked is None else linked)
-        return Policy(table, keys, selection, unit, groups, tuple(map(str, names)), _bounds(bounds), links)
+        return Policy(table, keys, selection, unit, groups, tuple(map(str, names)), _bounds(bounds), links, snapshot)
 
 
 def _links(table: str, given: object) -> dict[str, tuple[str, ...]]:

@@ -37,27 +37,36 @@ def result_columns(call: Output, estimates: Estimates) -> list[Any]:
     return [pa.StructArray.from_arrays(parts, FIELDS)] if call.confidence and not call.is_flat else parts
 
 
-def warn_of_noise(found: Sequence[tuple[Output, Estimates]], *, is_whole: bool = True, is_empty: bool = False) -> bool:
-    """For calls on the same groups: all of a release's, or some. It looks only at estimates. True if it warned."""
+def noise_warning(found: Sequence[tuple[Output, Estimates]], *, is_whole: bool = True, is_empty: bool = False) -> str:
+    """For calls on the same groups: all of a release's, or some. It looks only at estimates. Empty if all is well."""
     verdicts = [verdict for _, each in found if (verdict := each.seem_empty) is not None]
     bare = [(call, each.noisy) for call, each in found if not call.confidence and each.noisy.any()]
     if (is_empty and not found) or (is_whole and verdicts and all(verdicts)):
-        message = (
+        return (
             "No group seems to have rows, or more than a handful, so the result is noise. Check that the filter "
             "matches something, and that listed keys are spelt as they are stored: spaces and case count."
         )
-    elif bare:
+    if bare:
         noisy = np.any([flags for _, flags in bare], axis=0)
         groups = f"{noisy.sum():,} of {len(noisy):,} groups" if is_whole else f"At least {noisy.sum():,} of the groups"
         names = " and ".join(dict.fromkeys(call.name for call, _ in bare))
-        message = (
+        return (
             f"{groups} {'is' if noisy.sum() == 1 else 'are'} mostly noise in {names}. Ask for confidence=0.95 to "
             "see how far to trust each. Larger groups, more eps, or bounds close around the values would help."
         )
-    else:
-        return False
-    warnings.warn(message, NoiseWarning, stacklevel=_depth_of_user())
-    return True
+    return ""
+
+
+def warn_of_noise(found: Sequence[tuple[Output, Estimates]], *, is_whole: bool = True) -> bool:
+    """True if it warned."""
+    if message := noise_warning(found, is_whole=is_whole):
+        warn_user(message, NoiseWarning)
+    return bool(message)
+
+
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the user's own line."""
+    warnings.warn(message, category, stacklevel=_depth_of_user())
 
 
 def _depth_of_user() -> int:

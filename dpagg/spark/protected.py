@@ -14,6 +14,8 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from dpagg.checker.engine import Column, TypeOf
+from dpagg.checker.resolve.resolver import Resolved
+from dpagg.checker.resolve.tables import is_stored
 from dpagg.checker.tree.inspect import fold, text_of
 from dpagg.checker.tree.nodes import (
     Alias,
@@ -33,20 +35,25 @@ from dpagg.checker.tree.text import excerpt, in_words
 from dpagg.errors import ArgumentError, DPError, UnsupportedQueryError
 from dpagg.query import transport
 from dpagg.query.reading import Reading
+from dpagg.query.snapshots import not_fixed, renumbered
 from dpagg.query.summaries import Summaries
 from dpagg.spark import columns
 from dpagg.spark.assumptions import verify
-from dpagg.spark.catalog import SparkCatalog
+from dpagg.spark.catalog import SparkCatalog, name_of
 from dpagg.spark.errors import complaint, is_stopped, naming_causes
 from dpagg.spark.files import check_present
 from dpagg.spark.guard import guard, guarded_frame, register_try
 from dpagg.spark.parser import Parser
-from dpagg.spark.plans import analysed, not_row_wise
+from dpagg.spark.plans import analysed, in_full, not_row_wise
 from dpagg.spark.reader import read
 from dpagg.spark.writer import write
 
 _BATCH = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _ZONED = re.compile(r"\d:\d+(\.\d*)?\s*[-+A-Za-z]")
+_CLOCK = re.compile(
+    r"\b(current_(date|time|timestamp)|now|curdate|localtimestamp)\(|cast\((now|today|tomorrow|yesterday) as"
+)
+_MEANING = ("session.timeZone", "ansi.enabled", "timestampType", "legacy.timeParserPolicy")
 _TRIED_AGGREGATES = {"sum": "try_sum", "avg": "try_avg", "mean": "try_avg"}
 
 
@@ -133,6 +140,16 @@ class SparkEngine:
 
     def guard(self, expression: Expression) -> Expression:
         return guard(self._spark, expression)
+
+    def written_out(self, resolved: Resolved) -> tuple[list[str], list[Node]]:
+        tables = (node for node in resolved.reached(resolved.query) if isinstance(node, Table) and is_stored(node))
+        plans = [in_full(analysed(self._spark.table(name_of(table)))) for table in tables]
+        if any(map(_CLOCK.search, plans)):
+            raise not_fixed("the clock that a view reads")
+        return [
+            *renumbered(r"#\d+|(?<=\[)\d+(?=\] at )", plans),
+            *(self._spark.conf.get(f"spark.sql.{each}") for each in _MEANING),
+        ], []
 
     def fetch(self, query: Select) -> Any:
         with naming_causes(self._spark):

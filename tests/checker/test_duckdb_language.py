@@ -278,5 +278,4 @@ def test_the_column_that_carries_the_person_does_not_shift_others(con):
     table = dpagg.protect(con, "t", unit="x")
     query = f"SELECT {N} FROM (SELECT *, 7 AS y FROM (SELECT x, g FROM t)) s(a, b, z) WHERE z = 7"
     assert table.sql(query).fetchall() == [(10,)]
-    with pytest.raises(dpagg.UnsupportedQueryError, match="whole row"):
-        table.sql(f"SELECT {N} FROM (SELECT x FROM t) s WHERE s = {{'x': 3}}")
+    assert table.sql(f"SELECT {N} FROM (SELECT x FROM t) s WHERE s = {{'x': 3}}").fetchall() == [(1,)]

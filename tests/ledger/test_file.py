@@ -105,8 +105,8 @@ def test_a_damaged_file_is_refused_by_name_and_left_alone(path, damage):
 
 def test_a_newer_format_is_refused_by_name(path):
     with closing(sqlite3.connect(path)) as db:
-        db.execute("PRAGMA user_version = 2")
-    with pytest.raises(dpagg.DPError, match=r"budget\.ledger has format version 2.*Upgrade"):
+        db.execute("PRAGMA user_version = 3")
+    with pytest.raises(dpagg.DPError, match=r"budget\.ledger has format version 3.*Upgrade"):
         dpagg.Ledger(path)
 
 

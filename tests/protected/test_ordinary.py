@@ -170,7 +170,7 @@ def test_eps_is_split_over_the_whole_query_and_the_rest_is_paid_on_top(con, ledg
         ("count(DISTINCT h)", 1, "only persons"),
         ("sum(DISTINCT x)", 1, "without noise"),
         ("median(h)", 1, "needs numbers"),
-        ("sum(x) FILTER (x > (SELECT avg(x) FROM t))", 1, "a subquery"),
+        ("sum(x) FILTER (x > (SELECT avg(x) FROM t))", 1, "across persons"),
         ("sum(x - avg(x) OVER ())", 1, "window"),
         ("sum(x) OVER ()", 1, "without noise"),
     ],

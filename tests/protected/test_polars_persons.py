@@ -24,6 +24,7 @@ AGGREGATES = [
     DAY.drop_nulls().n_unique(),
     DAY.max() - DAY.min(),
     (PRICE - PRICE.mean()).abs().max(),
+    PRICE.sum().over("day").max(),
     pl.col("day", "price").max().name.suffix("_most"),
 ]
 BY_ORDER = [DAY.first(), PRICE.last(), DAY.shift(), PRICE.shift(-2), DAY.diff(), PRICE.cum_sum(), DAY.cum_count()]
@@ -43,6 +44,7 @@ STEPS = [
     *(lambda f, how=how: f.join(DAYS, on="day", how=how) for how in ("inner", "left", "semi", "anti")),
     lambda f: f.join(DAYS, left_on=DAY, right_on="price", suffix="2", nulls_equal=True),
     lambda f: f.join(DAYS, how="cross"),
+    lambda f: f.with_columns(PRICE.sum().over("buyer").over("buyer", "day")),
 ]
 
 
@@ -83,6 +85,8 @@ def test_a_persons_rows_do_not_depend_on_the_others_or_on_their_order(seed):
         (lambda f: f.with_columns(PRICE.map_batches(sorted, pl.Float64).over("buyer")), "Python function"),
         (lambda f: f.group_by("buyer").agg(PRICE.first()), "order of the rows"),
         (lambda f: f.group_by("buyer").agg(PRICE.std()), "order of the rows"),
+        (lambda f: f.group_by("buyer").agg(PRICE.max().sum()), "not an aggregate"),
+        (lambda f: f.join(DAYS, on="day", validate="1:m"), "what the private rows hold"),
         (lambda f: f.group_by("buyer").agg(PRICE), "needs an aggregate"),
         (lambda f: f.group_by(who="buyer", buyer="day").len(), "same name"),
         (lambda f: f.group_by("buyer").len().release(eps=1), "group of one person"),

@@ -37,6 +37,7 @@ ON_BOTH = [
     "WITH o AS (SELECT * FROM orders WHERE day > 0) SELECT a.day, b.day FROM o a JOIN o b USING (buyer)",
 ]
 ON_DUCKDB = [
+    "SELECT day, r FROM orders, (SELECT row_number() OVER () AS r FROM goods)",
     "SELECT day, unnest([day, 7]) FROM orders",
     "SELECT day, e FROM orders, unnest([day, 7]) t(e)",
     "SELECT day, price FROM orders QUALIFY row_number() OVER (PARTITION BY buyer ORDER BY number) = 1",
@@ -64,6 +65,7 @@ REFUSED = {
     "orders WHERE EXISTS (SELECT 1 FROM people)": "could mix two persons",
     "(SELECT rank() OVER (PARTITION BY day ORDER BY price) AS r FROM orders) o": "the window .* across persons",
     "(SELECT * FROM orders LIMIT 3) o": "LIMIT",
+    "people FULL JOIN (orders a CROSS JOIN orders b) ON id = a.buyer AND id = b.buyer": "could mix two persons",
     "goods LEFT JOIN items USING (good)": "keeps or drops public rows",
     "goods WHERE EXISTS (SELECT 1 FROM items WHERE items.good = goods.good)": "keeps or drops public rows",
     "(SELECT good FROM items UNION ALL SELECT good FROM goods) g": "a public branch",
@@ -139,6 +141,14 @@ def test_spark_refuses_the_same(spark):
     shop = on_spark(spark, CLEAN)
     for source, cause in REFUSED.items():
         assert_refused(shop, source, cause)
+
+
+def test_each_use_of_a_window_breaks_its_ties_alike(con):
+    first = "WITH f AS (FROM orders QUALIFY row_number() OVER (PARTITION BY buyer) = 1)"
+    shop, persons = warehouse.protect(con), CLEAN["orders"]["buyer"].n_unique()
+    joined = rows_of(shop, f"{first} SELECT a.day, a.price FROM f a JOIN f b USING (number)")
+    counts = rows_of(shop, f"{first} SELECT day, (SELECT count(*) FROM orders WHERE number = f.number) FROM f")
+    assert (joined.total(), {count for _, count in counts}) == (persons, {1})
 
 
 def test_a_linked_row_is_copied_to_each_person_that_it_reaches(con):

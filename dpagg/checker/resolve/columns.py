@@ -102,8 +102,9 @@ class Visible:
             return Call("struct_pack", values, tuple(each.name for each in row), kind=Kind.ROW)
         raise UnsupportedQueryError(
             f"The query cannot run: there is no column {excerpt(node)} here. {NO_SUCH_COLUMN} If it belongs to the "
-            "query around a subquery: only the WHERE of a subquery within one person, with no GROUP BY, may use it. "
-            "An aggregate across persons for each outer row could mix persons, so release it with GROUP BY, and join."
+            "query around a subquery: only the WHERE of a subquery one level down, within one person and "
+            "with no GROUP BY, may use it. An aggregate across persons for each outer row could mix persons, so "
+            "release it with GROUP BY, and join."
         )
 
     def expanded(self, star: Star) -> Iterator[Item] | None:

@@ -19,11 +19,13 @@ from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import alias_of, fold
 from dpagg.checker.tree.nodes import (
     Alias,
+    Call,
     Derived,
     Expression,
     Foreign,
     Item,
     Join,
+    Kind,
     Limit,
     Name,
     Node,
@@ -37,7 +39,7 @@ from dpagg.checker.tree.nodes import (
 from dpagg.errors import UnsupportedQueryError
 
 _KINDS = {",": "INNER", "CROSS": "INNER", "LEFT SEMI": "SEMI", "LEFT ANTI": "ANTI"}
-_WHERE = "Choose rows with WHERE, or within a person with row_number()."
+_WHERE = "Choose rows with WHERE, or within a person with row_number(). For public rows, list a view in public_tables."
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,8 @@ class Lowering:
         using = list(shared) if side != join.kind else join.using
         pairs = [(visible.bound(Name((name,))), other.bound(Name((name,)))) for name in using]
         on = implied(join.condition and both.bound(join.condition))
+        if join.condition and any(join.condition.find(Subquery)):
+            raise across_persons("a subquery in a join's ON", "Move it to WHERE, or into the table that it filters.")
         conditions = [*(build.operator("=", *pair) for pair in pairs), *on]
         sides = (right, steps.relation, "LEFT") if kind == "RIGHT" else (steps.relation, right, kind)
         steps.relation = Joined(*sides, tuple(conditions))
@@ -175,6 +179,8 @@ class Lowering:
         steps.keep(implied(select.qualify and qualify))
         first_by, values = values[: len(clauses.first_by)], values[len(clauses.first_by) :]
         if select.distinct:
+            if any(call.kind is Kind.UNNEST for value in values for call in value.find(Call)):
+                raise across_persons("DISTINCT ON beside unnest", "Unnest in a subquery of its own.")
             steps.keep(steps.without_windows([clauses.is_first(first_by)]))
         columns = tuple(Shown("", item.alias, self._labels.new(item.alias)) for item in items)
         steps.add(dict(zip((each.label for each in columns), steps.without_unnest(values), strict=True)))

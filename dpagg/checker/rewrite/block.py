@@ -95,7 +95,8 @@ class Planner:
         if site.name == "persons" and trace.key != UNIT:
             raise UnsupportedQueryError(
                 f"{excerpt(site.node)} would come out without noise. DISTINCT can count only persons, in the column "
-                "given as protect(..., unit=...)."
+                "given as protect(..., unit=...). For what lies within a person, such as their orders, take "
+                "count(*) of a subquery with SELECT DISTINCT."
             )
         q = checked_q(_constant(site.arguments["q"], self.sources.engine), USAGE) if site.arguments else None
         bounds = None if site.name in ("count", "persons") else self.policy.bounds.get(trace.stored or "")

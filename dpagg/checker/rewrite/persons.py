@@ -158,8 +158,14 @@ class Writer:
         if window.label not in wanted:
             return self.rows(window.below, wanted)
         assert call.over
-        read = sorted(kept | labels_in(*call.arguments)) if breaks_ties(call) else []
-        below = self._in_one_form(self.rows(window.below, kept | labels_in(call)), read)
+        if breaks_ties(call):
+            # By every column that can, in one order, so that each use of these rows breaks its ties alike.
+            below, live = self.rows(window.below, window.below.labels), kept | labels_in(*call.arguments)
+            labels = sorted(window.below.labels, key=lambda label: int(label.removeprefix(LABELLED).partition("_")[0]))
+            read = [label for label in labels if label in live or Steady(below, self._engine).has_one_form(label)]
+        else:
+            below, read = self.rows(window.below, kept | labels_in(call)), []
+        below = self._in_one_form(below, read)
         call = replace(call, over=replace(call.over, partitions=within_person(call.over.partitions, below.person)))
         form = Steady(below, self._engine).window(call, map(build.name, read))
         return self._computed(below, kept, {window.label: form})

@@ -39,13 +39,18 @@ class Steady:
     rows: Typed
     engine: Engine[Any]
 
+    def has_one_form(self, label: str) -> bool:
+        kind = self.rows.columns[label].type.lower()
+        is_collated = kind in ("varchar", "string") and self._is_collated(build.name(label))
+        return kind in ("float", "double") or (bool(_PLAIN.fullmatch(kind)) and not is_collated)
+
     def one_form(self, value: Any) -> Expression:
         """Of values that are equal, the engine shows whichever came first. So those must not differ, as -0 and 0 do."""
         kind = self._column(value).type
         if kind.lower() in ("float", "double"):
             return _one_float(value, kind)
-        is_text = kind.lower() in ("varchar", "string")
-        if not _PLAIN.fullmatch(kind.lower()) or (is_text and self._is_collated(value)):
+        if not self.has_one_form(value.parts[0]):
+            is_text = kind.lower() in ("varchar", "string")
             raise UnsupportedQueryError(
                 f"Within a person, rows cannot be told apart by {excerpt(value)}, which is "
                 f"{'collated ' * is_text}{kind}: equal values of it can differ, and which is kept would depend on the "
@@ -74,7 +79,7 @@ class Steady:
         assert call.over
         over = call.over
         if breaks_ties(call):
-            over = replace(over, order=(*over.order, *map(Sort, whole_row)) or (Sort(over.partitions[0]),))
+            over = replace(over, order=(*over.order, *map(Sort, whole_row)) or tuple(map(Sort, over.partitions[:1])))
         if call.name in SHIFTS and call.arguments[2:]:
             default = Cast(call.arguments[2], self._column(call.arguments[0]).type, is_try=True)
             call = replace(call, arguments=(*call.arguments[:2], self.engine.guard(default)))

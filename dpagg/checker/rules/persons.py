@@ -155,6 +155,7 @@ class Rule:
             return _tied(both, join.conditions)
         if join.kind == "FULL":
             self.of_one(join.left)
+            self.of_one(join.right)
         # Here the conditions say nothing of a row that has no match, so they cannot tie two sides on the left.
         tied, sides = _tied(both, join.conditions), list(left.sides)
         for side in right.sides:

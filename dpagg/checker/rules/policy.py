@@ -16,7 +16,7 @@ from dpagg.checker.tree.nodes import Call, Derived, Foreign, Kind, Node, Select,
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.names import Accounts, name_parts, named_accounts
 from dpagg.query.columns import NO_SUCH_COLUMN
-from dpagg.query.pipeline import withholding_errors
+from dpagg.query.pipeline import BY_PATH, withholding_errors
 from dpagg.query.policy import Policy
 
 
@@ -78,7 +78,7 @@ def _known(name: str, engine: Engine[Any], catalog: Catalog) -> tuple[Known, Res
     columns = withholding_errors(
         lambda: engine.columns(build.select_all(table)),
         f"The columns of {name} cannot be read.",
-        "To see it, query the table without protect. A common cause is a file in another encoding.",
+        f"To see it, query the table without protect. {BY_PATH}",
     )
     if any(fold(column.name).startswith("__dpagg") for column in columns):
         raise ArgumentError(f"{name} has a column whose name starts with __dpagg, which is reserved. Rename it.")

@@ -11,7 +11,7 @@ from dpagg.checker.resolve.lowering import Lowered, Lowering
 from dpagg.checker.resolve.names import group_keys
 from dpagg.checker.resolve.ordinary import is_ordinary, ordinary_sites
 from dpagg.checker.resolve.resolver import Defined, Resolved
-from dpagg.checker.resolve.tables import Tables, is_stored
+from dpagg.checker.resolve.tables import Known, Tables, is_stored
 from dpagg.checker.rules.enums import check_enum_order
 from dpagg.checker.rules.grouping import after_aggregation, check_aggregating, check_grouping
 from dpagg.checker.rules.persons import Facts, Rule
@@ -69,16 +69,21 @@ class Accepted:
     aggregations: Mapping[Select, Aggregation]
 
     @property
-    def accounts(self) -> Accounts:
-        """The protected table's. A linked table that is read pays as well, if it has a budget of its own."""
-        first, *linked = self.tables.private
+    def read(self) -> list[Known]:
+        """The private tables that the query reads, or follows a link through."""
         read = {
             table for each in self.aggregations.values() if each.persons for table in each.persons[0].relation.tables
         }
         for table in list(read):
             while table.link and table.link.parent:
                 read.add(table := table.link.parent)
-        own = [each.accounts for each in linked if each in read]
+        return [each for each in self.tables.private if each in read or not self.tables.unit]
+
+    @property
+    def accounts(self) -> Accounts:
+        """The protected table's. A linked table that is read pays as well, if it has a budget of its own."""
+        first = self.tables.private[0]
+        own = [each.accounts for each in self.read if each is not first]
         names = tuple(name for each in own for name in (*each.always, *each.if_budgeted))
         return first.accounts | Accounts((), names, frozenset((name, "") for name in names))
 

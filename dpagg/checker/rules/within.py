@@ -62,5 +62,5 @@ def _is_small(number: Node, least: int) -> bool:
 def _refusal(call: Call, fix: str) -> UnsupportedQueryError:
     return UnsupportedQueryError(
         f"{excerpt(call)} cannot be used below the final aggregate: it could raise an error, or depend on the order "
-        f"of the rows, which other persons can change. {fix}"
+        f"of the rows, which other persons can change. {fix} For public rows, compute it in a view in public_tables."
     )

@@ -1,0 +1,96 @@
+"""From a file's bytes to its records: the encoding, the separator and the quoting."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain, islice
+
+from dpagg.sources.csv.options import unreadable
+
+Record = list[str]
+
+SAMPLE = 200  # records
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_END = "\0end\0"
+
+
+def _marked(data: bytes) -> str | None:
+    return next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+
+
+def guess_encoding(data: bytes) -> str | None:
+    """None for ASCII, which goes with any."""
+    start = data[:4000]
+    if name := _marked(data):
+        return name.removesuffix("-sig")
+    if 4 * start.count(0) > len(start):
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    if data.isascii():
+        return None
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        if len(re.findall(rb"[\xc2-\xdf][\x80-\xbf]|\xe2[\x80-\xbf]{2}", data)) * 20 > len(
+            re.findall(rb"[\xc0-\xff]", data)
+        ):
+            raise unreadable(
+                "Its encoding is mixed, or is not UTF-8, UTF-16 or Western European. Save it as UTF-8, or name it, as "
+                "in csv={'encoding': 'shift-jis'}."
+            ) from None
+        return "cp1252"
+    return "utf-8"
+
+
+def records(data: bytes, encoding: str, separator: str) -> Iterator[Record]:
+    """A byte-order mark overrules `encoding`. Bytes that do not fit it become U+FFFD."""
+    text = io.TextIOWrapper(io.BytesIO(data), _marked(data) or encoding, errors="replace", newline="")
+    lines = chain((line.rstrip("\x1a") for line in text), [_END])
+    try:
+        for record in csv.reader(lines, delimiter=separator, skipinitialspace=True):
+            if record and record[-1].endswith(_END):
+                if record == [_END]:
+                    return
+                break
+            yield record
+    except UnicodeError:
+        raise unreadable(f"It is not in the encoding {encoding}. Name another in csv.") from None
+    except csv.Error:
+        pass
+    raise unreadable(
+        "A cell starts with a quotation mark that is never closed, or is longer than 128 KB. Mend it: a quotation "
+        "mark inside a cell is written twice."
+    )
+
+
+def reach(record: Record) -> int:
+    """Its length without the empty cells at its end."""
+    return max((place + 1 for place, cell in enumerate(record) if cell.strip()), default=0)
+
+
+def guess_separator(data: bytes, encoding: str) -> str:
+    """The one that splits the most lines alike. A comma comes last, as numbers and titles hold commas too."""
+    text = data[:100_000].decode(_marked(data) or encoding, "replace")
+    lines = [line for line in islice(io.StringIO(text, newline=None), SAMPLE) if line.strip()]
+    if (
+        lines[1:]
+        and not re.search(r"[,;\t|]", lines[0])
+        and all(re.fullmatch(r"[-+\d. ]+(,\d+)?\s*", each) for each in lines[1:])
+    ):
+        return ";"  # one column, of numbers
+
+    def score(separator: str) -> int:
+        widths = Counter(map(len, csv.reader(lines, delimiter=separator, skipinitialspace=True)))
+        split = max((count for width, count in widths.items() if width > 1), default=0)
+        return split if 2 * widths[1] <= widths.total() or widths.total() - widths[1] > 1 else 0
+
+    best = max("\t;|,", key=score)
+    return best if score(best) else ","

@@ -1,0 +1,82 @@
+"""A pandas, Arrow or Polars frame as a table."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import duckdb
+import polars as pl
+import pyarrow as pa
+
+from dpagg.duckdb.protected import DuckDBEngine
+from dpagg.errors import ArgumentError
+from dpagg.ledger.ledger import Ledger
+from dpagg.polars.files import check_files
+from dpagg.polars.meaning import meaning
+from dpagg.polars.rows import Rows
+from dpagg.polars.stream import batches, check_settings
+from dpagg.polars.tree import column
+from dpagg.query.policy import Policy
+from dpagg.query.summaries import BATCH_ROWS
+from dpagg.table import Origin, ProtectedTable
+
+_FOR_ARROW: dict[Any, Any] = {
+    pl.Int128: pl.Decimal(38, 0),
+    pl.UInt128: pl.Decimal(38, 0),
+    pl.Float16: pl.Float32,
+    pl.Enum: pl.String,
+}
+
+
+def as_arrow(source: object) -> Any:
+    """None unless it is a pandas or Arrow frame. It is converted now, so that no cell can fail a query later."""
+    if isinstance(source, pa.Table | pa.RecordBatch | pa.RecordBatchReader):
+        return pa.table(source)
+    if not any(
+        f"{each.__module__.partition('.')[0]}.{each.__name__}" == "pandas.DataFrame" for each in type(source).__mro__
+    ):
+        return None
+    frame: Any = source
+    try:
+        return pa.Table.from_pandas(frame.rename(columns=str), preserve_index=any(frame.index.names))
+    except (pa.ArrowException, ValueError, OverflowError):
+        pass  # its message quotes a cell
+    raise ArgumentError(
+        "The pandas frame repeats a column's name, or has a column of mixed types, such as numbers and 'n/a'. Rename "
+        "it, or convert it with pandas.to_numeric(..., errors='coerce') or astype('string')."
+    )
+
+
+class _Stream:
+    """DuckDB asks for the schema when it binds, and for a new stream each time that it reads."""
+
+    def __init__(self, rows: Rows) -> None:
+        kept = {name: _FOR_ARROW.get(kind.base_type(), kind) for name, kind in rows.schema.items() if kind != pl.Object}
+        self._rows = rows.frame.select(column(name).cast(kind, strict=False) for name, kind in kept.items())
+        self._schema = pl.DataFrame(schema=kept).to_arrow().schema
+
+    def __arrow_c_schema__(self) -> object:
+        return self._schema.__arrow_c_schema__()
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return pa.RecordBatchReader.from_batches(self._schema, self._batches()).__arrow_c_stream__()
+
+    def _batches(self) -> Iterator[Any]:
+        with closing(batches(self._rows, BATCH_ROWS, in_order=False)) as tables:
+            for table in tables:
+                yield from table.to_batches()
+
+
+def table_of(rows: Rows, policy: Policy, ledger: Ledger) -> ProtectedTable[duckdb.DuckDBPyRelation]:
+    """SQL on a protected Polars frame. Its rows are read only after the charge."""
+
+    def check() -> None:
+        check_settings()
+        check_files(policy.table, rows.files)
+
+    con = duckdb.connect()
+    con.register(policy.table, _Stream(rows))
+    bounds = {name: policy.bounds[own] for name in rows.schema if (own := rows.stored.get(name) or "") in policy.bounds}
+    origin = Origin(meaning=lambda: meaning(rows), check=check)
+    return ProtectedTable(DuckDBEngine(con), replace(policy, bounds=bounds), ledger, origin=origin)

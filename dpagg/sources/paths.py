@@ -1,0 +1,65 @@
+"""A path or a pattern as a table."""
+
+import glob
+import os
+from pathlib import Path
+
+import duckdb
+
+from dpagg.errors import ArgumentError
+from dpagg.ledger.names import file_account, file_accounts
+from dpagg.sources.csv import options
+from dpagg.sources.csv.table import read_csv
+from dpagg.table import Origin
+
+_OTHER_FORMATS = {
+    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a spreadsheet or a zip file. Save the sheet as CSV",
+    (b"{", b"[{", b"[\n"): "JSON. Read it in a view, and protect that",
+    (b"ARROW1", b"SQLite format", b"\x28\xb5\x2f\xfd", b"BZh9"): "neither CSV nor Parquet. Read it into a frame first",
+}
+
+
+def add_files(con: duckdb.DuckDBPyConnection, table: str, path: str, csv: object) -> Origin:
+    """Parquet is read by each query. CSV is read now. Each file is an account, as it is in a view."""
+    if "://" in path:
+        raise ArgumentError("protect takes local paths. For a remote file, make a view in DuckDB, and protect that.")
+    pattern, files = _matching(os.path.abspath(os.path.expanduser(path)), path)
+    starts = set(map(_start, files))
+    for marks, what in _OTHER_FORMATS.items():
+        if any(start.startswith(marks) for start in starts):
+            raise ArgumentError(f"{path} is {what}.")
+    if any(is_parquet := [start.startswith(b"PAR1") for start in starts]):
+        if csv is not None or not all(is_parquet):
+            raise ArgumentError(f"{path} has Parquet files, so it can have no others, and takes no csv argument.")
+        try:
+            con.read_parquet(pattern).create_view(table)
+        except duckdb.Error:
+            raise ArgumentError(f"{path} is damaged or cut short. To see why, read it without protect.") from None
+        return Origin()
+    read = read_csv(files, options.checked({} if csv is None else csv))
+    con.register(table, read.rows.to_arrow())
+    return Origin(
+        file_accounts({pattern: map(file_account, files)}), lambda: [read.how], shows_columns=read.has_sure_names
+    )
+
+
+def _matching(whole: str, given: str) -> tuple[str, list[str]]:
+    """A folder stands for the Parquet files below it, or else the CSV files."""
+    if os.path.isfile(whole):
+        return glob.escape(whole), [whole]
+    below = [os.path.join(glob.escape(whole), "**", f"*.{each}") for each in ("parquet", "csv")]
+    for pattern in below if os.path.isdir(whole) else [whole]:
+        if files := sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True, include_hidden=True))):
+            if len(set(map(file_account, files))) < len(files):
+                raise ArgumentError(f"{given} reaches one file twice, through a link, so its rows would count twice.")
+            return pattern, files
+    raise ArgumentError(f"There is no Parquet or CSV file at {given}, from the folder {os.getcwd()}. Check the path.")
+
+
+def _start(path: str) -> bytes:
+    try:
+        with Path(path).open("rb") as file:
+            start = file.read(13)
+    except OSError as error:
+        raise ArgumentError(f"A file cannot be opened ({error.strerror}), and nothing was charged.") from None
+    return start
