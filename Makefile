@@ -21,7 +21,7 @@ test-tools: .venv-tools/.ready
 
 .venv-tools/.ready: pyproject.toml
 	$(PYTHON) -m venv .venv-tools
-	.venv-tools/bin/python -m pip install $(QUIET) --editable '.[tools]' pandas pytest
+	.venv-tools/bin/python -m pip install $(QUIET) --editable '.[tools]' ipython pandas pytest
 	touch $@
 
 lint: $(VENV)/.ready

@@ -1,4 +1,5 @@
 import gc
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import duckdb
@@ -168,3 +169,30 @@ def test_a_connection_that_cannot_be_used_is_named(con):
 def test_an_old_engine_is_told_which_version_is_needed(name, version):
     with pytest.raises(ImportError, match=rf"needs {name} 2.0(\.1)? or later, and {version} is installed"):
         check_version(name, version)
+
+
+@pytest.mark.parametrize("call", ["dp_mean(income, 1)", "dp_trimmed_mean(income, 1, 0, 9, trim := 3)"])
+def test_a_cursor_that_is_not_registered_is_told_what_to_do(con, call):
+    with con.cursor() as cursor, pytest.raises(duckdb.BinderException, match=r"Call dpagg\.register\(cursor\)"):
+        cursor.sql(f"SELECT state, {call} FROM people GROUP BY state")
+
+
+@pytest.mark.parametrize("given", ["", "duckdb"])
+def test_the_default_connection(python, given):
+    script = f"""import duckdb, dpagg
+ledger = dpagg.register({given})
+duckdb.sql("CREATE TABLE t AS FROM range(9); SELECT dp_count(1, 1) FROM t").fetchall()
+print(ledger.balance("t").spent)"""
+    assert python(script) == "1.0\n"
+
+
+def test_a_statement_that_is_charged_again_warns_once(con):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for eps in (1, 2):
+            con.execute("SELECT dp_count(1, ?), dp_count(age, 1) FROM people", [eps]).fetchall()
+        assert not caught
+        relation = con.sql("SELECT dp_count(1, 1) FROM people")
+        for _ in range(3):
+            repr(relation)
+    assert ["draws new noise and pays again" in str(each.message) for each in caught] == [True]

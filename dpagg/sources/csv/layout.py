@@ -14,7 +14,7 @@ from dpagg.sources.csv.records import SAMPLE, Record, reach
 
 _CHUNK, _MOST_NOTES = 50_000, 5
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?", re.IGNORECASE)
-_NOTE = re.compile(r"[#*©].*|[^\W\d][\w ]*: .*|\(?\d+ rows?.*", re.DOTALL)
+_NOTE = re.compile(r"[#*©`].*|[^\W\d][\w ]*: .*|\(?\d+ rows?.*", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,9 @@ def _cells(chunk: Sequence[Record], width: int) -> pl.DataFrame:
     rows = ([*each, ""] if len(each) == width else [*(each + padding)[:width], "".join(each[width:])] for each in chunk)
     columns = list(zip(*rows, strict=True)) or [()] * (width + 1)
     frame = pl.DataFrame([pl.Series(str(place), each, pl.String) for place, each in enumerate(columns)])
-    text = pl.all().str.strip_chars().str.replace(r'^="(.*)"$', "$1").str.replace_all(r"\r\n?", "\n")
+    text = (
+        pl.all().str.strip_chars("\0").str.strip_chars().str.replace(r'^="(.*)"$', "$1").str.replace_all(r"\r\n?", "\n")
+    )
     return frame.select(text.str.normalize("NFC").replace("", None))
 
 
