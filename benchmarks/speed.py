@@ -197,6 +197,7 @@ def main():
     parser.add_argument("--stream", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.simplefilter("ignore", dpagg.NoiseWarning)
+    warnings.filterwarnings("ignore", "This statement has been charged")
     if options.stream:
         return stream(*options.stream)
     print(f"{platform.platform()}, {os.cpu_count()} cores, DuckDB {duckdb.__version__}, Polars {pl.__version__}")

@@ -84,7 +84,7 @@ def main(folder, runs, only):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?")
-    parser.add_argument("--runs", type=int, default=10, help="of each query, on tables and again on files")
+    parser.add_argument("--runs", type=int, default=5, help="of each query, on tables and again on files")
     parser.add_argument("--only", nargs="+", default=QUERIES)
     given = parser.parse_args()
     warnings.simplefilter("ignore", dpagg.NoiseWarning)

@@ -1,10 +1,12 @@
 import sys
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import polars as pl
 import pytest
 
 import dpagg
+from dpagg.display.plots import Spending, plot_spending
 
 RNG = np.random.default_rng(0)
 
@@ -125,3 +127,12 @@ def test_plot_takes_structs_and_says_what_else_it_needs(con):
     for bad, message in ((con.sql("SELECT 1 AS x"), "confidence=0.95"), (query, "spend budget"), (5, "released table")):
         with pytest.raises(dpagg.ArgumentError, match=message):
             dpagg.plot(bad)
+
+
+@pytest.mark.parametrize(("seconds", "label"), [(0, "seconds after 2026-01-02 03:04:00 UTC"), (9e4, "time (UTC)")])
+def test_the_time_axis_suits_the_span(seconds, label):
+    start = datetime(2026, 1, 2, 3, 4, tzinfo=UTC)
+    figure = plot_spending([Spending("t", "ε", 3, [start, start + timedelta(seconds=seconds)], [1, 2])])
+    figure.draw_without_rendering()
+    assert figure.axes[0].get_xlabel() == label
+    assert 1 < np.ptp(figure.axes[0].get_xlim()) < 1.2  # seconds, or days

@@ -1,8 +1,8 @@
 """The plots. matplotlib is an extra, so it is imported only when one is asked for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from dpagg.errors import DPError
@@ -39,21 +39,39 @@ def plot_spending(accounts: Sequence[Spending]) -> "Figure":
     """One panel for each measure, since ε and ρ cannot share an axis."""
     symbols = sorted({account.symbol for account in accounts}) or ["ε"]
     figure, panels = new_figure(len(symbols), 1, (7.5, 3.4 * len(symbols)))
-    from matplotlib.dates import ConciseDateFormatter
-
     for symbol, axes in zip(symbols, panels, strict=True):
-        shown = [account for account in accounts if account.symbol == symbol]
-        lines = []
+        shown, lines = [account for account in accounts if account.symbol == symbol], []
+        place = _time_axis(axes, [time for account in shown for time in account.times])
         for account in shown:
-            lines += axes.step([account.times[0], *account.times], [0, *account.totals], ".-", where="post")
+            times = [place(time) for time in (account.times[0], *account.times)]
+            lines += axes.step(times, [0, *account.totals], ".-", where="post")
             if account.budget is not None:
                 axes.axhline(account.budget, color=lines[-1].get_color(), linestyle="--", linewidth=1)
-        axes.set(ylabel=f"{symbol} spent", xlabel="time (UTC)", title="Spending, with budgets dashed")
+        axes.set(ylabel=f"{symbol} spent", title="Spending, with budgets dashed")
         axes.set_ylim(bottom=0)
         if shown:
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
-            axes.legend(lines, [plain(account.name) for account in shown])
+            axes.legend(lines, [plain(account.name) for account in shown], loc="lower right")
     return figure
+
+
+def _time_axis(axes: Any, times: Sequence[datetime]) -> Callable[[datetime], Any]:
+    """Gives each time its place. Over a few minutes, a clock's labels would be fractions of a second."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    if not times:
+        return id
+    start, seconds = min(times), (max(times) - min(times)).total_seconds()
+    if seconds < 300:
+        axes.set(
+            xlabel=f"seconds after {start:%Y-%m-%d %H:%M:%S} UTC",
+            xlim=(-0.03 * max(seconds, 1), 1.03 * max(seconds, 1)),
+        )
+        return lambda time: (time - start).total_seconds()
+    axes.xaxis.set(
+        major_locator=(ticks := AutoDateLocator(tz=UTC)), major_formatter=ConciseDateFormatter(ticks, tz=UTC)
+    )
+    axes.set(xlabel="time (UTC)")
+    return lambda time: time
 
 
 def plot_errors(panels: Mapping[str, tuple[Sequence[float], Mapping[str, Sequence[float]]]]) -> "Figure":
