@@ -3,14 +3,14 @@
 SETUP = """
     CREATE TABLE t AS SELECT i - 3 AS x, if(i % 5 = 0, NULL, i % 3) AS g, [i, i % 4, NULL][:i % 4] AS l,
         ['ab', 'B', '', 'a b', '7', NULL][i % 6 + 1] AS s, DATE '2020-01-30' + i::INT AS d,
-        json_object('ab', i % 2) AS j, {'a': i % 2, 'x': 7} AS r FROM range(12) a(i), range(5);
+        json_object('ab', i % 2) AS j, {'a': i % 2, 'x': 7} AS r, 5 * i + range AS u FROM range(12) a(i), range(5);
     CREATE MACRO twice(x) AS x + x;
     CREATE MACRO plus(a, b := 2) AS a + b;
     CREATE MACRO above(l, x) AS list_filter(l, lambda v: v > x);
     CREATE SCHEMA util;
     CREATE MACRO util.flip(x) AS -x;
     CREATE VIEW v AS SELECT * REPLACE (x + 1 AS x) FROM t WHERE NOT x IN (1) < (g = 1) OR s IS NULL;
-    CREATE VIEW w (g, x) AS SELECT x % 2, [k * 2 for k in l if k > 0][1], l, s, d, j, r FROM t;
+    CREATE VIEW w (g, x) AS SELECT x % 2, [k * 2 for k in l if k > 0][1], l, s, d, j, r, u FROM t;
 """
 # I, S, B, L and D stand for a whole number, text, a boolean, a list and a date. V is a lambda's parameter.
 FORMS = {

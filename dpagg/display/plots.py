@@ -50,7 +50,7 @@ def plot_spending(accounts: Sequence[Spending]) -> "Figure":
         axes.set(ylabel=f"{symbol} spent", title="Spending, with budgets dashed")
         axes.set_ylim(bottom=0)
         if shown:
-            axes.legend(lines, [plain(account.name) for account in shown], loc="lower right")
+            axes.legend(lines, [plain(account.name) for account in shown])
     return figure
 
 

@@ -31,7 +31,9 @@ def test_a_query_is_refused_or_agrees_with_duckdb(ledger):
     con, outcomes, wrong = duckdb.connect(config={"threads": 1}), Counter(), []
     con.execute(random_queries.SETUP)
     dpagg.register(con, ledger)
-    tables = {name: dpagg.protect(con, name, private_keys=(1000, 1e-9)) for name in "tvw"}
+    policy, other = {"private_keys": (1000, 1e-9)}, dpagg.Ledger()
+    tables = {name: dpagg.protect(con, name, **policy) for name in "tvw"}
+    persons = {name: dpagg.protect(con, name, ledger=other, unit="u", max_groups=1, **policy) for name in "tvw"}
     for seed in range(FIRST, FIRST + QUERIES):
         query, name = random_queries.query(random.Random(seed))
         try:
@@ -39,17 +41,18 @@ def test_a_query_is_refused_or_agrees_with_duckdb(ledger):
         except duckdb.Error:
             outcomes["invalid"] += 1
             continue
-        for way, run in (("plug-in", con.sql), ("protected", tables[name].sql)):
-            releases = ledger.balance("t").releases
+        for way, run in (("plug-in", con.sql), ("protected", tables[name].sql), ("persons", persons[name].sql)):
+            paying = other if way == "persons" else ledger
+            releases = paying.balance("t").releases
             try:
                 with warnings.catch_warnings(action="ignore"):
                     found = Counter(run(filled(query, PRIVATE)).fetchall())
             except (duckdb.Error, dpagg.DPError) as error:
-                found = expected if ledger.balance("t").releases == releases else error
+                found = expected if paying.balance("t").releases == releases else error
                 outcomes[way, "refused"] += 1
             else:
                 outcomes[way, "answered"] += 1
             wrong += [(way, seed, query, expected, found)] * (found != expected)
     print(outcomes)
     assert not wrong
-    assert min(outcomes["plug-in", "answered"], outcomes["protected", "answered"]) > QUERIES / 3
+    assert min(outcomes[way, "answered"] for way in ("plug-in", "protected", "persons")) > QUERIES / 3
