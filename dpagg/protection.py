@@ -17,7 +17,7 @@ from dpagg.ledger.location import LedgerLike, find_ledger
 from dpagg.ledger.names import named_accounts
 from dpagg.polars.protected import ProtectedFrame, protect_frame
 from dpagg.query.policy import Policy
-from dpagg.sources.frames import as_arrow, table_of
+from dpagg.sources.frames import add_frame, as_arrow, table_of
 from dpagg.sources.paths import add_files
 from dpagg.table import ProtectedTable
 
@@ -128,8 +128,9 @@ def _protected(
         )
     if policy.public_tables or policy.linked:
         raise ArgumentError(
-            "public_tables and linked are for tables in a DuckDB connection or a Spark session. A protected Polars "
-            "frame can join a public frame, or look values up with replace_strict(..., default=None)."
+            "public_tables and linked are for tables in a DuckDB connection or a Spark session. Name each file or "
+            "frame there, with CREATE VIEW or con.register, and protect the connection. A protected Polars frame can "
+            "also join a public frame."
         )
     found = find_ledger(ledger)
     if is_polars:
@@ -138,5 +139,5 @@ def _protected(
     if is_path:
         origin = add_files(con, policy.table, os.fspath(source), csv)
     else:
-        con.register(policy.table, arrow)
+        add_frame(con, policy.table, arrow)
     return ProtectedTable(DuckDBEngine(con), policy, found, origin=origin)

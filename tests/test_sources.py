@@ -46,6 +46,9 @@ REFUSED = {
     "more cells than the header": "city,pay\nSecret,1,5\nBonn,2\nUlm,3\n",
     "never closed": 'city,pay\n"Secret,1\nBonn,2\n',
     "encoding is mixed": CLEAN.encode() + "Köln,1,1,\n".encode("cp1252"),
+    "has text after it": 'pay,name\n5,"Secret\n1,Ann\n2,"Smith"\n',
+    "but for its case": "ID,id\n1,2\n",
+    "it is damaged": gzip.compress(CLEAN.encode())[:20] + bytes(30),
     "is empty": "\n",
     "a spreadsheet": b"PK\x03\x04",
     "is JSON": '{"city": "Secret"}',
@@ -90,9 +93,14 @@ def test_a_file_that_cannot_be_told_is_refused_by_its_cause(save, cause):
 
 def test_once_pinned_no_cell_changes_another_row(save):
     _, pin = protect(save(CLEAN))
-    odd = b"Ulm,12 euros,1.5,13/01/2024\n\xff,1,2,2024-02-30\nBonn,1,2,2024-01-01,more\n"
+    odd = b'"Ulm\n' + b"Ulm,12 euros,1.5,13/01/2024\n\xff,1,2,2024-02-30\nBonn,1,2,2024-01-01,more\n"
     found = rows(protect(save(CLEAN.encode() + odd), csv=pin)[0])
-    assert found == [*ROWS, ("Ulm", None, None, None), ("\ufffd", 1, 2, None), (None,) * 4]
+    assert found == [*ROWS, *[("Ulm", None, None, None)] * 2, ("\ufffd", 1, 2, None), (None,) * 4]
+
+
+def test_a_cell_may_hold_a_line_break(save):
+    table, pin = protect(save('note,pay\n"one\r\n""two""",1\n5" nails,2\n'))
+    assert (rows(table), pin["multiline"]) == ([('one\n"two"', 1), ('5" nails', 2)], True)
 
 
 def test_types_are_settled_on_the_whole_file(save):
@@ -122,14 +130,16 @@ def test_words_among_numbers_cost_nothing_and_can_be_made_null(save):
 
 
 def test_a_first_line_that_may_be_a_row_is_not_shown(save):
-    table, pin = protect(path := save("Secret,Köln\nAnn,Bonn\nBo,Ulm\n"))
+    table, pin = protect(path := save("Secret,unknown\nAnn,3\nBo,4\n"))
     assert "Secret" not in f"{table} {table._repr_html_()} {pin}"
     assert len(rows(protect(path, csv={"header": ["name", "city"]})[0])) == 3
 
 
 def test_a_pattern_matches_columns_by_name_and_each_files_budget_holds(save, tmp_path):
     save("x,y\n1,2\n", "a.csv")
-    table, _ = protect(str(save("y,x\n4,3\n", "b.csv").with_name("*.csv")))
+    with pytest.raises(dpagg.ArgumentError, match="types by name"):
+        protect(pattern := str(save("y,x\n4,3\n", "b.csv").with_name("*.csv")))
+    table, _ = protect(pattern, csv={"types": {"x": "integer", "y": "integer"}})
     assert rows(table) == [(1, 2), (3, 4)]
     table.ledger.set_budget(tmp_path / "b.csv", epsilon=0.5)
     with pytest.raises(dpagg.BudgetExceededError):
@@ -190,3 +200,21 @@ def test_a_bad_source_is_named(source, cause):
         dpagg.protect(source, "t")
     assert "Secret" not in str(refusal.value)
     assert refusal.value.__context__ is None
+
+
+def test_a_name_in_another_case_cannot_take_the_units_place(con, tmp_path):
+    frame = FRAME.select(U="x", u="u")
+    frame.write_parquet(tmp_path / "t.parquet")
+    con.register("t", frame)
+    for source in (frame, frame.to_pandas(), tmp_path / "t.parquet", con):
+        with pytest.raises(dpagg.ArgumentError, match=r"but for (its|their) case"):
+            dpagg.protect(source, "t", unit="u", ledger=dpagg.Ledger()).sql("SELECT count(*) FROM t", eps=1)
+
+
+@pytest.mark.filterwarnings("ignore:This is a replay")
+def test_a_snapshot_does_not_look_at_a_files_rows(save, ledger):
+    for text in (CLEAN, CLEAN + "n/a,1,2,\n"):
+        with pytest.warns(UserWarning, match="guessed"):
+            table = dpagg.protect(save(text), "people", ledger=ledger, snapshot="s")
+        table.sql("SELECT count(*) FROM people", eps=1)
+    assert ledger.balance("people").releases == 1

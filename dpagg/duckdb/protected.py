@@ -13,7 +13,7 @@ from dpagg.checker.resolve.resolver import Resolved
 from dpagg.checker.rewrite.guard import with_try
 from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import is_call
-from dpagg.checker.tree.nodes import Expression, Node, Operator, Query, Select
+from dpagg.checker.tree.nodes import Cast, Expression, Node, Operator, Query, Select
 from dpagg.duckdb import connections, failures, files, frames, language, probes, raising
 from dpagg.duckdb.arrow import plain_table
 from dpagg.duckdb.assumptions import check_engine
@@ -105,7 +105,12 @@ class DuckDBEngine:
     def written_out(self, resolved: Resolved) -> tuple[list[str], list[Node]]:
         macros, nodes = self._catalog.definitions(resolved.reached(resolved.query))
         views = renumbered(frames.MADE_UP, (f"{view.context} {view.text}" for view in resolved.views))
-        return [*views, *macros, *sorted(map(repr, connections.settings(self._con)))], nodes
+        # A type may be the user's own, and be redefined.
+        kinds = sorted({node.type for node in (*resolved.reached(resolved.query), *nodes) if isinstance(node, Cast)})
+        bound = self.columns(build.select(None, build.NULL, *(Cast(build.NULL, kind) for kind in kinds)))
+        collation = self._con.execute("SELECT current_setting('default_collation')").fetchall()
+        settings = sorted(map(repr, [*connections.settings(self._con), *collation]))
+        return [*views, *macros, *(column.type for column in bound), *settings], nodes
 
     def fetch(self, query: Select) -> Any:
         return plain_table(self._con.sql(self._text(query)).to_arrow_table())

@@ -63,7 +63,7 @@ def key_of(policy: Policy, bill: Bill, plans: Sequence[Plan], meaning: Sequence[
     ]
     shapes = [[(each.name, str(each.type)) for each in release_schema(plan.request)] for plan in plans]
     accounts = sorted(bill.accounts.always), sorted(bill.accounts.if_budgeted)
-    whole = settings, accounts, bill.query, bill.items[0][0], outputs, shapes, list(meaning)
+    whole = settings, accounts, (bill.query or "").strip("; \t\r\n"), bill.items[0][0], outputs, shapes, list(meaning)
     return hashlib.sha256(ascii(whole).encode()).hexdigest()
 
 

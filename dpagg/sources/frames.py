@@ -1,6 +1,6 @@
 """A pandas, Arrow or Polars frame as a table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -9,6 +9,7 @@ import duckdb
 import polars as pl
 import pyarrow as pa
 
+from dpagg.checker.tree.inspect import fold
 from dpagg.duckdb.protected import DuckDBEngine
 from dpagg.errors import ArgumentError
 from dpagg.ledger.ledger import Ledger
@@ -48,19 +49,30 @@ def as_arrow(source: object) -> Any:
     )
 
 
+def add_frame(con: duckdb.DuckDBPyConnection, table: str, frame: Any) -> None:
+    check_names(frame.schema.names)
+    con.register(table, frame)
+
+
+def check_names(names: Sequence[str]) -> None:
+    """DuckDB would rename the second, and a query, or the unit, would then mean the first."""
+    if len(set(map(fold, names))) < len(names):
+        raise ArgumentError("Two columns have the same name but for its case, which SQL ignores. Rename one.")
+
+
 class _Stream:
     """DuckDB asks for the schema when it binds, and for a new stream each time that it reads."""
 
     def __init__(self, rows: Rows) -> None:
         kept = {name: _FOR_ARROW.get(kind.base_type(), kind) for name, kind in rows.schema.items() if kind != pl.Object}
         self._rows = rows.frame.select(column(name).cast(kind, strict=False) for name, kind in kept.items())
-        self._schema = pl.DataFrame(schema=kept).to_arrow().schema
+        self.schema = pl.DataFrame(schema=kept).to_arrow().schema
 
     def __arrow_c_schema__(self) -> object:
-        return self._schema.__arrow_c_schema__()
+        return self.schema.__arrow_c_schema__()
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        return pa.RecordBatchReader.from_batches(self._schema, self._batches()).__arrow_c_stream__()
+        return pa.RecordBatchReader.from_batches(self.schema, self._batches()).__arrow_c_stream__()
 
     def _batches(self) -> Iterator[Any]:
         with closing(batches(self._rows, BATCH_ROWS, in_order=False)) as tables:
@@ -76,7 +88,7 @@ def table_of(rows: Rows, policy: Policy, ledger: Ledger) -> ProtectedTable[duckd
         check_files(policy.table, rows.files)
 
     con = duckdb.connect()
-    con.register(policy.table, _Stream(rows))
+    add_frame(con, policy.table, _Stream(rows))
     bounds = {name: policy.bounds[own] for name in rows.schema if (own := rows.stored.get(name) or "") in policy.bounds}
     origin = Origin(meaning=lambda: meaning(rows), check=check)
     return ProtectedTable(DuckDBEngine(con), replace(policy, bounds=bounds), ledger, origin=origin)

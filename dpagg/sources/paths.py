@@ -2,14 +2,18 @@
 
 import glob
 import os
+import re
 from pathlib import Path
 
 import duckdb
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from dpagg.errors import ArgumentError
 from dpagg.ledger.names import file_account, file_accounts
 from dpagg.sources.csv import options
 from dpagg.sources.csv.table import read_csv
+from dpagg.sources.frames import add_frame, check_names
 from dpagg.table import Origin
 
 _OTHER_FORMATS = {
@@ -28,19 +32,19 @@ def add_files(con: duckdb.DuckDBPyConnection, table: str, path: str, csv: object
     for marks, what in _OTHER_FORMATS.items():
         if any(start.startswith(marks) for start in starts):
             raise ArgumentError(f"{path} is {what}.")
-    if any(is_parquet := [start.startswith(b"PAR1") for start in starts]):
+    if any(is_parquet := [bool(re.match(rb"PAR1[^ -~\t\r\n]", start)) for start in starts]):
         if csv is not None or not all(is_parquet):
             raise ArgumentError(f"{path} has Parquet files, so it can have no others, and takes no csv argument.")
         try:
+            check_names(pq.read_schema(files[0]).names)
             con.read_parquet(pattern).create_view(table)
-        except duckdb.Error:
+        except (duckdb.Error, pa.ArrowException, OSError):
             raise ArgumentError(f"{path} is damaged or cut short. To see why, read it without protect.") from None
         return Origin()
-    read = read_csv(files, options.checked({} if csv is None else csv))
-    con.register(table, read.rows.to_arrow())
-    return Origin(
-        file_accounts({pattern: map(file_account, files)}), lambda: [read.how], shows_columns=read.has_sure_names
-    )
+    given = options.checked({} if csv is None else csv)
+    add_frame(con, table, read_csv(files, given).to_arrow())
+    accounts = file_accounts({pattern: map(file_account, files)})
+    return Origin(accounts, lambda: [options.in_order(given)], shows_columns="header" in given)
 
 
 def _matching(whole: str, given: str) -> tuple[str, list[str]]:

@@ -47,22 +47,24 @@ def test_anything_else_pays(protect, ledger):
 
 
 def test_the_key_has_parameters_views_macros_and_settings(con, ledger):
-    con.execute("""CREATE MACRO inner_one(x) AS x + 1; CREATE MACRO f(x) AS inner_one(x);
+    con.execute("""CREATE TYPE amount AS DOUBLE; CREATE MACRO inner_one(x) AS x + 1; CREATE MACRO f(x) AS inner_one(x);
         CREATE VIEW below AS FROM people; CREATE VIEW v AS FROM below""")
-    table, query = dpagg.protect(con, "v", snapshot="s"), "SELECT avg(f(income)) FROM v WHERE age > ?"
+    table, query = dpagg.protect(con, "v", snapshot="s"), "SELECT avg(f(income::amount)) FROM v WHERE age > ?"
     changes = [
         "SELECT 1",
         "CREATE OR REPLACE MACRO inner_one(x) AS x + 2",
         "CREATE OR REPLACE VIEW below AS FROM people WHERE id > 5",
         "SET TimeZone = 'Asia/Tokyo'",
         "SET integer_division = true",
+        "SET default_collation = 'nocase'",
+        "DROP TYPE amount; CREATE TYPE amount AS INTEGER",
     ]
     for count, change in enumerate(changes, 1):
         con.execute(change)
         first = table.sql(query, [1], eps=1).fetchall()
         con.execute(f"CREATE MACRO unrelated_{count}() AS 1")
         assert "would be a replay" in table.explain(query, [1], eps=1)
-        assert (table.sql(query, [1], eps=1.0).fetchall(), ledger.balance("v").releases) == (first, count)
+        assert (table.sql(f" {query};\n", [1], eps=1.0).fetchall(), ledger.balance("v").releases) == (first, count)
     table.sql(query, [2], eps=1)
     table.sql(query, [1], eps=2)
     assert ledger.balance("v").releases == len(changes) + 2
@@ -108,7 +110,8 @@ def test_the_key_has_a_frames_plan_and_steps(ledger):
     frame, lookup = pl.LazyFrame(DATA), pl.DataFrame({"g": [0]})
     cases = [
         (frame, lambda f: f),
-        (frame.filter(X > 1), lambda f: f),
+        *((frame.filter(X.is_in([0, 1, 2, *more, 999])), lambda f: f) for more in ([3, 4], [4, 5])),
+        *((frame.filter(X.is_between(1, 3, closed)), lambda f: f) for closed in ("both", "none")),
         (frame, lambda f: f.with_columns(X + 1)),
         (frame, lambda f: f.with_columns(X.sum().over("u"))),
         (frame, lambda f: f.with_columns(X.max().over("u"))),
@@ -121,6 +124,20 @@ def test_the_key_has_a_frames_plan_and_steps(ledger):
         rows.select(X.sum()).release(eps=1)
         rows.sql("SELECT sum(x) FROM people", eps=1)
     assert ledger.balance("people").releases == 2 * len(cases)
+
+
+def test_a_plan_goes_by_its_options_and_not_by_its_rows(ledger, tmp_path):
+    def releases(source):
+        dpagg.protect(source, "people", ledger=ledger, snapshot="s").select(pl.len()).release(eps=1)
+        return ledger.balance("people").releases
+
+    assert [releases(pl.LazyFrame({"x": range(size)}).filter(X > 1).cache()) for size in (5, 9)] == [1, 1]
+    for size, missing, expected in ((5, "n/a", 2), (9, "n/a", 2), (9, "1", 3)):
+        pl.DataFrame({"x": range(size)}).write_csv(tmp_path / "t.csv")
+        assert releases(pl.scan_csv(tmp_path / "t.csv", null_values=missing)) == expected
+    for step in (X.map_elements(abs, pl.Int64), pl.Series("y", range(1000))):
+        with pytest.raises(dpagg.UnsupportedQueryError, match="Collect it first"):
+            releases(pl.LazyFrame(DATA).with_columns(step))
 
 
 SCRIPT = """

@@ -66,8 +66,10 @@ def merging(columns: Columns, pairs: Sequence[tuple[Name, Name]], labels: Sequen
 class Visible:
     """The columns of a FROM. A correlated subquery's WHERE also sees those of the query around it."""
 
-    def __init__(self, columns: Columns, dialect: str, outer: "Visible | None" = None) -> None:
-        self.columns, self._dialect, self._outer = columns, dialect, outer
+    def __init__(
+        self, columns: Columns, dialect: str, outer: "Visible | None" = None, advice: str = NO_SUCH_COLUMN
+    ) -> None:
+        self.columns, self._dialect, self._outer, self._advice = columns, dialect, outer, advice
         self._labels: dict[tuple[str, ...], list[str]] = {}
         for column in columns:
             own = [(fold(column.table), fold(column.name))] * bool(column.table)
@@ -100,12 +102,7 @@ class Visible:
         if self._dialect == "duckdb" and (row := [each for each in self.columns if fold(each.table) == word]):
             values = tuple(build.name(each.label) for each in row)
             return Call("struct_pack", values, tuple(each.name for each in row), kind=Kind.ROW)
-        raise UnsupportedQueryError(
-            f"The query cannot run: there is no column {excerpt(node)} here. {NO_SUCH_COLUMN} If it belongs to the "
-            "query around a subquery: only the WHERE of a subquery one level down, within one person and "
-            "with no GROUP BY, may use it. An aggregate across persons for each outer row could mix persons, so "
-            "release it with GROUP BY, and join."
-        )
+        raise UnsupportedQueryError(f"The query cannot run: there is no column {excerpt(node)} here. {self._advice}")
 
     def expanded(self, star: Star) -> Iterator[Item] | None:
         """None if it names no table."""

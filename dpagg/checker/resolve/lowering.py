@@ -37,9 +37,14 @@ from dpagg.checker.tree.nodes import (
     Table,
 )
 from dpagg.errors import UnsupportedQueryError
+from dpagg.query.columns import NO_SUCH_COLUMN
 
 _KINDS = {",": "INNER", "CROSS": "INNER", "LEFT SEMI": "SEMI", "LEFT ANTI": "ANTI"}
 _WHERE = "Choose rows with WHERE, or within a person with row_number(). For public rows, list a view in public_tables."
+_CORRELATED = (
+    "A subquery cannot aggregate across persons for each row around it: release that with GROUP BY, and join. Within "
+    "a person, only its WHERE sees the query directly around it, and only with no GROUP BY. Or check the spelling."
+)
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,7 @@ class Lowered:
 class Lowering:
     def __init__(self, resolved: Resolved, tables: Tables, engine: Engine[Any]) -> None:
         self._resolved, self._tables, self._engine, self._labels = resolved, tables, engine, Labels()
+        self._advice = _CORRELATED if any(resolved.query.find(Subquery)) else NO_SUCH_COLUMN
 
     def aggregation(self, select: Select, values: Sequence[Expression]) -> Lowered:
         steps, visible = self._from(select.source)
@@ -77,7 +83,7 @@ class Lowering:
 
     def _from(self, source: Source | None, outer: Visible | None = None) -> tuple[Steps, Visible]:
         relation, columns = self._source(source)
-        return Steps(relation, self._labels), Visible(columns, self._engine.dialect, outer)
+        return Steps(relation, self._labels), Visible(columns, self._engine.dialect, outer, self._advice)
 
     def _source(self, source: Source | None) -> tuple[Relation, Columns]:
         dialect = self._engine.dialect

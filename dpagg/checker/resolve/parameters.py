@@ -15,7 +15,7 @@ Parameters = Sequence[object] | Mapping[str, object]
 
 def bind(query: Query, params: Parameters | None) -> Query:
     if isinstance(params, str | bytes) or not isinstance(params, Sequence | Mapping | None):
-        raise ArgumentError("params must be a list, for ? and $1, or a dict, for named parameters.")
+        raise ArgumentError("params must be a list, for ? and $1, or a dict, for named parameters. Pass eps by name.")
     pairs = params.items() if isinstance(params, Mapping) else enumerate(params or (), 1)
     given = {str(name).lower(): value for name, value in pairs}
     if (wanted := {mark.name.lower() for mark in query.find(Parameter)}) != set(given):

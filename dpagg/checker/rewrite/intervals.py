@@ -21,8 +21,9 @@ def direct_places(query: Query, aggregations: Container[Select]) -> list[int]:
     places = [place for place, column in enumerate(zip(*rows, strict=False)) if all(column)]
     if not places:
         raise ArgumentError(
-            "confidence adds intervals to the result's columns that are directly dp_ calls, and it has none. "
-            "Select the call by itself, or give it confidence := 0.95 and use its fields value, low and high."
+            "confidence adds intervals to the result's columns that are directly dp_ calls or ordinary aggregates, "
+            "and it has none. Select each by itself, and round it in an outer query. Or give a dp_ call "
+            "confidence := 0.95, and use its fields value, low and high."
         )
     return places
 

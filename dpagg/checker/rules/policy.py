@@ -49,6 +49,8 @@ def _link(table: Known, given: tuple[Any, ...], private: Mapping[str, Known]) ->
     if given[0] is None:
         return None
     (column,) = _columns("The linked column" if private else "The unit", given[0], [table])
+    if column != given[0] and any(each.name == f"{given[0]}_1" for each in table.columns):  # as DuckDB renames it
+        raise ArgumentError(f"{table.name} has two columns named {given[0]}, but for their case. Rename one.")
     if len(given) == 1:
         return Link(column)
     return Link(column, private[given[1]], *_columns("The linked key", given[2], [private[given[1]]]))

@@ -43,7 +43,7 @@ def _share(flags: pl.Series) -> float:
 
 def guess_decimal(columns: Sequence[pl.Series], separator: str) -> str:
     """Each column of numbers that only one mark can read votes for that mark."""
-    votes, doubtful = Counter[str](), "," + "." * (separator == ";")
+    votes, doubtful = Counter[str](), "," + "." * (separator != ",")
     is_open = False
     for values in columns:
         point, comma = (is_number(values, mark) for mark in ".,")
@@ -68,11 +68,9 @@ def guess_type(values: pl.Series, decimal: str) -> Guess:
         return Guess(["boolean"])
     if is_number(values, decimal).all():
         plain = plain_number(values, decimal)
-        if not plain.str.contains("^[-+]?[0-9]+$").all():
-            return Guess(["number"])
-        if plain.str.contains("^(0[0-9]|[-+]?[0-9]{19})").any():
+        if plain.str.contains("^(0[0-9]|[-+]?[0-9]{19,}$)").any():
             return Guess(["text"], "has leading zeros or very long numbers, so it is read as text")
-        return Guess(["integer"])
+        return Guess(["integer" if plain.str.contains("^[-+]?[0-9]+$").all() else "number"])
     if dates := _dates(values):
         return dates
     if _share(values.str.contains(r"^\W{0,2}[0-9][0-9., ]*(%|\w{0,3})$")) >= _MOST:

@@ -13,7 +13,7 @@ from dpagg.sources.csv.options import Options, unreadable
 from dpagg.sources.csv.records import SAMPLE, Record, reach
 
 _CHUNK, _MOST_NOTES = 50_000, 5
-_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal):?", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|insgesamt|totale|totaal)( \(.*\))?:?", re.IGNORECASE)
 _NOTE = re.compile(r"[#*©`].*|[^\W\d][\w ]*: .*|\(?\d+ rows?.*", re.DOTALL)
 
 
@@ -65,14 +65,14 @@ def _cells(chunk: Sequence[Record], width: int) -> pl.DataFrame:
 
 
 def _names(header: Record) -> list[str]:
-    names: dict[str, str] = {}
+    names: list[str] = []
     for place, cell in enumerate(header):
-        name = first = unicodedata.normalize("NFC", cell.strip()) or f"column{place}"
+        name = first = unicodedata.normalize("NFC", cell.replace("\0", "").strip()) or f"column{place}"
         number = 0
-        while name.lower() in names:
+        while name in names:
             name = f"{first}_{(number := number + 1)}"
-        names[name.lower()] = name
-    return list(names.values())
+        names.append(name)
+    return names
 
 
 def _filled(record: Record) -> int:

@@ -32,6 +32,7 @@ _COUNT = (lambda value: type(value) is int and value >= 0, "a number of rows")
 _KEYS: dict[str, tuple[Callable[[Any], bool], str]] = {
     "encoding": (_is_encoding, "an encoding's name, such as 'utf-8' or 'cp1252'"),
     "separator": (lambda value: isinstance(value, str) and len(value) == 1 and value not in '"\r\n ', "one character"),
+    "multiline": (lambda value: isinstance(value, bool), "True or False"),
     "skip": _COUNT,
     "header": (lambda value: value is True or _is_texts(value), "True, or the columns' names if the file has none"),
     "footer": _COUNT,

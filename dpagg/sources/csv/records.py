@@ -6,7 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import islice
 
 from dpagg.sources.csv.options import unreadable
 
@@ -20,7 +20,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_END = "\0end\0"
 
 
 def _marked(data: bytes) -> str | None:
@@ -50,25 +49,43 @@ def guess_encoding(data: bytes) -> str | None:
     return "utf-8"
 
 
-def records(data: bytes, encoding: str, separator: str) -> Iterator[Record]:
+def _lines(data: bytes, encoding: str) -> Iterator[str]:
     """A byte-order mark overrules `encoding`. Bytes that do not fit it become U+FFFD."""
-    text = io.TextIOWrapper(io.BytesIO(data), _marked(data) or encoding, errors="replace", newline="")
-    lines = chain((line.rstrip("\x1a") for line in text), [_END])
     try:
-        for record in csv.reader(lines, delimiter=separator, skipinitialspace=True):
-            if record and record[-1].endswith(_END):
-                if record == [_END]:
-                    return
-                break
-            yield record
+        for line in io.TextIOWrapper(io.BytesIO(data), _marked(data) or encoding, errors="replace", newline=""):
+            yield line.rstrip("\x1a")
     except UnicodeError:
         raise unreadable(f"It is not in the encoding {encoding}. Name another in csv.") from None
-    except csv.Error:
-        pass
-    raise unreadable(
-        "A cell starts with a quotation mark that is never closed, or is longer than 128 KB. Mend it: a quotation "
-        "mark inside a cell is written twice."
-    )
+
+
+def records(data: bytes, encoding: str, separator: str, multiline: bool) -> Iterator[Record]:
+    """Unless it is `multiline`, each line is read by itself, so a stray quotation mark cannot reach the next row."""
+    if multiline:
+        try:
+            yield from csv.reader(_lines(data, encoding), delimiter=separator, skipinitialspace=True, strict=True)
+        except csv.Error:
+            raise unreadable(
+                "A quotation mark is never closed, or has text after it, or a cell is longer than 128 KB. Inside a "
+                "cell it is written twice. If no cell holds a line break, pass csv={'multiline': False}."
+            ) from None
+        return
+    for line in _lines(data, encoding):
+        text = line.rstrip("\r\n")
+        try:
+            yield (
+                next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+                if '"' in text
+                else text.split(separator)
+            )
+        except csv.Error:  # a cell is too long
+            yield ["\ufffd"]
+
+
+def guess_multiline(data: bytes, encoding: str, separator: str) -> bool:
+    """Whether any line ends inside quotation marks."""
+    odd = (line for line in _lines(data, encoding) if line.count('"') % 2)
+    opened = re.compile(rf'(^|{re.escape(separator)}) *"([^"]|"")*$')
+    return any(map(opened.search, odd))
 
 
 def reach(record: Record) -> int:

@@ -1,8 +1,8 @@
 """One table from CSV files. It is read whole before any charge, so no cell can fail a query later."""
 
 import gzip
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,35 +13,33 @@ from dpagg.sources.csv import guesses, options
 from dpagg.sources.csv.cells import converted
 from dpagg.sources.csv.layout import Sheet, read_sheet
 from dpagg.sources.csv.options import Options, unreadable
-from dpagg.sources.csv.records import guess_encoding, guess_separator, records
+from dpagg.sources.csv.records import guess_encoding, guess_multiline, guess_separator, records
 
 
-@dataclass(frozen=True)
-class CsvTable:
-    """`how` is the csv argument that reads it so. Unless it `has_sure_names`, they may be a row's cells."""
-
-    rows: pl.DataFrame
-    how: Options
-    has_sure_names: bool
-
-
-def read_csv(paths: Sequence[str], given: Options) -> CsvTable:
-    """When everything is given, nothing is guessed, and a row's values come from its own record alone."""
+def read_csv(paths: Sequence[str], given: Options) -> pl.DataFrame:
+    """When everything is given, nothing is guessed, and unless it is multiline, each row comes from one line."""
     how, contents = dict(given), list(map(_content, paths))
     if "encoding" not in how:
         how["encoding"] = _shared("encoding", filter(None, map(guess_encoding, contents)), "utf-8")
     if "separator" not in how:
         how["separator"] = _shared("separator", (guess_separator(each, how["encoding"]) for each in contents))
-    sheets = [read_sheet(records(each, how["encoding"], how["separator"]), given) for each in contents]
+    if "multiline" not in how:
+        how["multiline"] = any(guess_multiline(each, how["encoding"], how["separator"]) for each in contents)
+    sheets = [
+        read_sheet(records(each, how["encoding"], how["separator"], how["multiline"]), given) for each in contents
+    ]
     how |= {key: _shared(key, (sheet.found[key] for sheet in sheets)) for key in ("skip", "footer")}
-    names, columns = sheets[0].names, _stacked(sheets)
+    names, columns = sheets[0].names, _stacked(sheets, by_name=isinstance(given.get("types"), Mapping))
     columns = [each.set(each.is_in(list(given.get("missing", ()))).fill_null(False), None) for each in columns]
     notes = _settle(how, names, columns)
     if how["encoding"] == "cp1252" and "encoding" not in given:
         notes.append("It is not UTF-8, and is taken for Western European text.")
     if how["footer"] and "footer" not in given:
         notes.append("Its last lines are taken for notes or totals, and are left out.")
-    is_sure = "header" in given or _is_header(names, columns, how)
+    if how["skip"] and "skip" not in given:
+        notes.append("Its first lines are taken for a title.")
+    if "header" not in given:
+        _check_header(names, columns, how)
     how = options.in_order({"header": True} | how)
     if not options.is_pinned(given, len(names)):
         warn_user(
@@ -50,14 +48,14 @@ def read_csv(paths: Sequence[str], given: Options) -> CsvTable:
         )
     columns = [each.set(each.is_in(list(how["missing"])).fill_null(False), None) for each in columns]
     typed = (converted(each, kind, how["decimal"]) for each, kind in zip(columns, how["types"], strict=True))
-    return CsvTable(pl.DataFrame([each.alias(name) for each, name in zip(typed, names, strict=True)]), how, is_sure)
+    return pl.DataFrame([each.alias(name) for each, name in zip(typed, names, strict=True)])
 
 
 def _content(path: str) -> bytes:
     try:
         data = Path(path).read_bytes()
         return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    except (OSError, EOFError) as error:
+    except (OSError, EOFError, zlib.error) as error:
         raise unreadable(f"It cannot be opened: {getattr(error, 'strerror', None) or 'it is damaged'}.") from None
 
 
@@ -67,11 +65,13 @@ def _shared(key: str, found: Iterable[Any], otherwise: object = None) -> Any:
     return distinct.pop() if distinct else otherwise
 
 
-def _stacked(sheets: Sequence[Sheet]) -> list[pl.Series]:
+def _stacked(sheets: Sequence[Sheet], *, by_name: bool) -> list[pl.Series]:
     """Columns are matched by name."""
     names = sheets[0].names
     if any(set(sheet.names) != set(names) for sheet in sheets):
         raise unreadable("The files have different headers, or none. Give them the same columns.")
+    if not by_name and any(sheet.names != names for sheet in sheets):
+        raise unreadable("The files' columns differ in order, so give their types by name, as in csv={'types': {...}}.")
     return [pl.concat(sheet.cells.to_series(sheet.names.index(name)) for sheet in sheets) for name in names]
 
 
@@ -98,8 +98,8 @@ def _settle(how: Options, names: Sequence[str], columns: Sequence[pl.Series]) ->
     return [f"Column {place + 1} {guess.note}." for place, guess in found.items() if guess.note]
 
 
-def _is_header(names: Sequence[str], columns: Sequence[pl.Series], how: Options) -> bool:
-    """False if that cannot be told. It refuses a first line that reads like the rows below it."""
+def _check_header(names: Sequence[str], columns: Sequence[pl.Series], how: Options) -> None:
+    """Refuses a first line that reads like the rows below it."""
     cells = [pl.Series([name]) for name in names]
     typed = [(cell, kind) for cell, kind in zip(cells, how["types"], strict=True) if kind != "text"]
     kinds = ((cell, "number" if kind == "integer" else kind) for cell, kind in typed)
@@ -113,5 +113,3 @@ def _is_header(names: Sequence[str], columns: Sequence[pl.Series], how: Options)
             "Its first line may be a row, and not a header. If it is a header, pass csv={'header': True}. If there "
             "is none, name the columns, as in csv={'header': ['city', 'income']}."
         )
-    is_named = any(not cell[0].startswith("column") for cell, _ in typed)
-    return is_named and not any(recurs)
