@@ -111,7 +111,8 @@ class Within:
             by, options = body["order_by"]
             is_packed = _name(by) == "RowEncode"
             if is_packed:
-                (listed,) = by["Function"]["function"]["RowEncode"]["variant"].values()
+                encoding = by["Function"]["function"]["RowEncode"]
+                listed = encoding.get("variant", encoding)["Ordered"]  # Polars 2.0 has no variant
                 options = {name: any(listed[name] or ()) for name in ("descending", "nulls_last")}
                 if any(len(set(listed[name] or ())) > 1 for name in options):
                     raise UnsupportedQueryError("Within a person, the keys of order_by need one direction.")

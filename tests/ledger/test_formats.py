@@ -8,7 +8,8 @@ import polars as pl
 import pytest
 
 import dpagg
-from dpagg.ledger import events
+from dpagg.ledger import events, kept
+from dpagg.query.snapshots import Released
 
 
 def load(path, dump):
@@ -32,6 +33,20 @@ def test_format_1_is_read_as_it_is_and_migrated_by_its_first_write(tmp_path, dum
     frame.sql("SELECT count(*) FROM new", eps=1)
     assert (version(path), dpagg.Ledger(path).history()[:-1]) == (2, history)
     assert ledger._balances().items() > balances.items()
+
+
+def test_format_2_opens_whole(tmp_path):
+    """format-2.sql is a dump of a released format, so it must never be edited."""
+    load(path := tmp_path / "old.ledger", "format-2.sql")
+    ledger = dpagg.Ledger(path)
+    assert [(each.table_name, each.epsilon) for each in ledger.history()] == [
+        ("adults", 3),
+        ("adults", 1),
+        ("people", 1),
+    ]
+    with ledger._store.transaction() as db:
+        ((key,),) = db.execute("SELECT key FROM kept")
+    assert Released.from_bytes(kept.find(ledger._store, key).contents).tables[0].to_pydict() == {"r0": [1000]}
 
 
 def test_a_write_that_fails_leaves_format_1(tmp_path, monkeypatch):
