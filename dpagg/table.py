@@ -102,7 +102,7 @@ class ProtectedTable(Shown, Generic[Result]):
 
     def _card(self) -> Card:
         columns = [(column.name, column.type) for column in self._columns]
-        hidden = [("not shown until csv= has 'header',", "since a file's first line may be a row")]
+        hidden = [("not shown until csv= has 'header' and 'skip',", "since a file's first line may be a row")]
         return table_card(self._policy, columns if self._origin.shows_columns else hidden, self._ledger)
 
     def _query(self, prepared: Prepared, text: str, eps: Amount | None) -> Query:

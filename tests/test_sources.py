@@ -48,6 +48,7 @@ REFUSED = {
     "encoding is mixed": CLEAN.encode() + "Köln,1,1,\n".encode("cp1252"),
     "has text after it": 'pay,name\n5,"Secret\n1,Ann\n2,"Smith"\n',
     "but for its case": "ID,id\n1,2\n",
+    "same name. Rename one, or skip": "id ,id,id_1\n1,2,3\n",
     "it is damaged": gzip.compress(CLEAN.encode())[:20] + bytes(30),
     "is empty": "\n",
     "a spreadsheet": b"PK\x03\x04",
@@ -103,6 +104,25 @@ def test_a_cell_may_hold_a_line_break(save):
     assert (rows(table), pin["multiline"]) == ([('one\n"two"', 1), ('5" nails', 2)], True)
 
 
+def test_a_line_break_is_found_after_a_stray_quotation_mark(save):
+    assert rows(protect(save('item,note,pay\nbolt,ok,1\n5" nails,"one\ntwo",2\n'))[0])[1] == ('5" nails', "one\ntwo", 2)
+
+
+def test_a_line_is_read_as_a_multiline_file_reads_it_but_may_be_longer(save):
+    text = 'a,b,c\n "x,""y""",5" nails,""\n"",,"z"\n'
+    assert rows(protect(save(text))[0]) == rows(protect(save(text), csv={"multiline": True})[0])
+    assert rows(protect(save(f'note,pay\n"{"x" * 140_000}",2\n'))[0]) == [("x" * 140_000, 2)]
+
+
+def test_a_pin_says_that_it_protects_a_line(save):
+    with pytest.warns(UserWarning, match="a cell with a line break would count as several rows"):
+        dpagg.protect(save(CLEAN), "people", ledger=dpagg.Ledger())
+
+
+def test_a_first_row_does_not_decide_the_format(save):
+    assert rows(protect(save("{x},1\nUlm,2\n"), csv={"header": ["id", "pay"]})[0]) == [("{x}", 1), ("Ulm", 2)]
+
+
 def test_types_are_settled_on_the_whole_file(save):
     text = "n,zip,id,ok,at,zoned\n" + "1,01234,1,true,2024-01-02 03:04,2024-01-02T03:04:05Z\n" * 60_000
     table, pin = protect(save(text + f"1.5,12345,{10**19},FALSE,2024-01-02T03:04:05.5,2024-01-02 04:04+01:00\n"))
@@ -132,15 +152,19 @@ def test_words_among_numbers_cost_nothing_and_can_be_made_null(save):
 def test_a_first_line_that_may_be_a_row_is_not_shown(save):
     table, pin = protect(path := save("Secret,unknown\nAnn,3\nBo,4\n"))
     assert "Secret" not in f"{table} {table._repr_html_()} {pin}"
+    assert "Secret" not in str(protect(path, csv={"header": True})[0])
     assert len(rows(protect(path, csv={"header": ["name", "city"]})[0])) == 3
+    with pytest.raises(dpagg.ArgumentError, match="may be a row"):
+        protect(path := save(",name,pay\nr1,Secret,n/a\nr2,Bo,4\nr3,Cy,5\n"), csv={"header": True})
+    assert len(rows(protect(path, csv={"header": True, "skip": 0})[0])) == 3
 
 
 def test_a_pattern_matches_columns_by_name_and_each_files_budget_holds(save, tmp_path):
     save("x,y\n1,2\n", "a.csv")
     with pytest.raises(dpagg.ArgumentError, match="types by name"):
         protect(pattern := str(save("y,x\n4,3\n", "b.csv").with_name("*.csv")))
-    table, _ = protect(pattern, csv={"types": {"x": "integer", "y": "integer"}})
-    assert rows(table) == [(1, 2), (3, 4)]
+    table, pin = protect(pattern, csv={"types": {"x": "integer"}})
+    assert rows(table) == rows(protect(pattern, csv=pin)[0]) == [(1, 2), (3, 4)]
     table.ledger.set_budget(tmp_path / "b.csv", epsilon=0.5)
     with pytest.raises(dpagg.BudgetExceededError):
         table.sql("SELECT count(*) FROM people", eps=1)
@@ -149,7 +173,10 @@ def test_a_pattern_matches_columns_by_name_and_each_files_budget_holds(save, tmp
         protect(tmp_path)
 
 
-@pytest.mark.parametrize("given", [{"sep": ";"}, {"encoding": "rot13"}, {"types": ["int"]}, {"types": ["text"]}, ";"])
+@pytest.mark.parametrize(
+    "given",
+    [{"sep": ";"}, {"encoding": "rot13"}, {"encoding": "iso-2022-jp"}, {"types": ["int"]}, {"types": ["text"]}, ";"],
+)
 def test_a_bad_csv_argument_is_named(save, given):
     with pytest.raises(dpagg.ArgumentError, match="csv"):
         protect(save(CLEAN), csv=given)
@@ -209,6 +236,27 @@ def test_a_name_in_another_case_cannot_take_the_units_place(con, tmp_path):
     for source in (frame, frame.to_pandas(), tmp_path / "t.parquet", con):
         with pytest.raises(dpagg.ArgumentError, match=r"but for (its|their) case"):
             dpagg.protect(source, "t", unit="u", ledger=dpagg.Ledger()).sql("SELECT count(*) FROM t", eps=1)
+
+
+def test_nor_can_a_hidden_or_nameless_column_or_one_in_a_later_file(tmp_path, ledger):
+    hidden = FRAME.select(U="u", u=pl.Series([object()] * 1000, dtype=pl.Object))
+    for source, unit in ((hidden, "u"), (FRAME.to_arrow().rename_columns(["", "x", "v0"]), "v0")):
+        with pytest.raises(dpagg.ArgumentError, match=r"but for its case|has no name"):
+            dpagg.protect(source, "t", unit=unit, ledger=dpagg.Ledger()).sql("SELECT count(*) FROM t", eps=1)
+    FRAME.select("u").write_parquet(tmp_path / "a.parquet")
+    table = dpagg.protect(tmp_path, "t", unit="u", ledger=ledger)
+    FRAME.select(U="u", u=pl.lit(7, pl.Int64)).write_parquet(tmp_path / "b.parquet")
+    with pytest.raises(dpagg.ArgumentError, match="but for its case"):
+        table.sql("SELECT count(*) FROM t", eps=1)
+    assert not ledger.history()
+
+
+def test_changing_the_csv_argument_later_does_not_change_a_snapshots_key(save, ledger):
+    _, pin = protect(path := save("x\n1\n-1\n"))
+    tables = [dpagg.protect(path, "t", csv=pin, ledger=ledger, snapshot="s")]
+    pin["missing"].append("-1")
+    tables.append(dpagg.protect(path, "t", csv=pin, ledger=ledger, snapshot="s"))
+    assert [each.sql("SELECT count(x) FROM t", eps=1000).fetchall() for each in tables] == [[(2,)], [(1,)]]
 
 
 @pytest.mark.filterwarnings("ignore:This is a replay")

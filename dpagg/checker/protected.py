@@ -13,7 +13,7 @@ from dpagg.checker.resolve.resolver import resolve
 from dpagg.checker.rewrite.split import Split, split
 from dpagg.checker.rewrite.widen import Growth, Widening, sees_width
 from dpagg.checker.rules.policy import checked_tables
-from dpagg.checker.rules.protected import Accepted, accept, check_names
+from dpagg.checker.rules.protected import Accepted, accept, check_aggregates, check_names
 from dpagg.checker.tree.text import LABEL
 from dpagg.errors import ArgumentError, UnsupportedQueryError
 from dpagg.ledger.names import Accounts
@@ -40,6 +40,7 @@ def prepare(
     tree = engine.read(text)
     check_names(tree)
     resolved = resolve(tree := bind(tree, params), tables.catalog, views=False)
+    check_aggregates(resolved, tables.catalog)
     try:
         accepted = accept(resolved, tables, engine)
         prepared = _rewritten(accepted, engine, policy, confidence)

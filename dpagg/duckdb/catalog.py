@@ -57,6 +57,9 @@ class DuckDBCatalog:
     def word(self, word: str, context: Hashable) -> Kind:
         return self._functions.word(word, elsewhere=self._is_elsewhere(context))
 
+    def hides_aggregate(self, call: Call) -> bool:
+        return self._functions.hides_aggregate(call)
+
     def _is_elsewhere(self, context: Hashable) -> bool:
         return context not in (None, self._home, ("temp", "main"))
 
@@ -71,7 +74,7 @@ class DuckDBCatalog:
 
     def type_of(self, query: Select) -> str:
         """The binder names the types of a call that has no overload."""
-        call = replace(build.call("pi", query.items[0].expression), schema=("system", "main"))
+        call = build.call("pi", query.items[0].expression)
         try:
             answer = json.loads(self._ask(write(replace(query, items=(Item(call),)), self.parsing)))
         except UnsupportedQueryError:

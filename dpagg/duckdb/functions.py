@@ -15,6 +15,7 @@ from dpagg.checker.tree.inspect import VALUE_KEYWORDS, fold, with_variables
 from dpagg.checker.tree.nodes import Call, Expression, Kind, Lambda, Name, Native, Node, Query, Star, Variable
 from dpagg.duckdb import reader
 from dpagg.duckdb.language import read_expression
+from dpagg.duckdb.probes import hide_enums, quoted
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.snapshots import not_fixed
 
@@ -39,7 +40,7 @@ _SEE_OTHER_ROWS = re.compile(
     r"enum_.*|typeof|get_type|json_serialize_plan|list_\w*(distance|similarity|product)|<[-=]>"
 )
 _IS_MACRO = "is a Macro Function"
-_MACROS = """SELECT function_name, parameters, macro_definition, database_name, schema_name
+_MACROS = """SELECT function_name, parameters, parameter_types, macro_definition, database_name, schema_name
     FROM duckdb_functions() WHERE function_type = 'macro'"""
 
 
@@ -68,6 +69,7 @@ def builtins() -> Builtins:
 @dataclass(frozen=True)
 class _Macro:
     parameters: list[str]
+    types: list[str]
     body: str
     place: tuple[str, str]
 
@@ -117,7 +119,7 @@ class Functions:
         return builtin if scalar or answer == NOT_YET or builtin is Kind.AGGREGATE else self._by_definition(name)
 
     def _ask_about(self, *path: str) -> str:
-        return self._ask("SELECT " + ".".join('"' + part.replace('"', '""') + '"' for part in path) + "(DISTINCT NULL)")
+        return self._ask(f"SELECT {quoted(path)}(DISTINCT NULL)")
 
     def _with_receiver(self, call: Call) -> Call:
         """In x.f(y), DuckDB takes x for a column unless it is a schema or a database that has f."""
@@ -135,6 +137,10 @@ class Functions:
     def is_unclear_macro(self, call: Call) -> bool:
         """For a call that has been resolved."""
         return call.name in self._unclear
+
+    def hides_aggregate(self, call: Call) -> bool:
+        """For a call that has been resolved."""
+        return call.name in self._unclear and builtins().kinds.get(call.name) is Kind.AGGREGATE
 
     def repeats_arguments(self, call: Call) -> bool:
         """For a call that has been resolved."""
@@ -176,9 +182,10 @@ class Functions:
     def _macros(self) -> dict[str, list[_Macro]]:
         macros: dict[str, list[_Macro]] = {}
         with self._cursor() as cursor:
-            for name, parameters, body, database, schema in cursor.execute(_MACROS).fetchall():
+            for name, parameters, types, body, database, schema in cursor.execute(_MACROS).fetchall():
                 if (database, schema) != ("system", "pg_catalog") or name not in builtins().kinds:  # else a mere alias
-                    macros.setdefault(fold(name), []).append(_Macro(parameters, body, (fold(database), fold(schema))))
+                    shown, place = [hide_enums(each or "") for each in types], (fold(database), fold(schema))
+                    macros.setdefault(fold(name), []).append(_Macro(parameters, shown, body, place))
         return macros
 
     def _read(self, body: str) -> Expression:

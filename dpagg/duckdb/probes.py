@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterable
 
 import duckdb
 
@@ -9,6 +10,10 @@ import duckdb
 def ask(con: duckdb.DuckDBPyConnection, statement: str) -> str:
     """Bind a statement without running it."""
     return str(con.execute("SELECT json_serialize_plan(?)", [statement]).fetchall()[0][0])
+
+
+def quoted(path: Iterable[str]) -> str:
+    return ".".join('"' + part.replace('"', '""') + '"' for part in path)
 
 
 def binds(answer: str) -> bool:
@@ -22,9 +27,9 @@ def binds(answer: str) -> bool:
 def is_collated(con: duckdb.DuckDBPyConnection, query: str, name: str) -> bool:
     """DuckDB does not say, but it will not compare texts under two different collations."""
     relation = con.sql(query)
-    kind = str(relation.types[relation.columns.index(name)])
-    if kind != "VARCHAR":
-        return "VARCHAR" in kind  # inside a list or a struct, the trial below would miss it
+    kind = relation.types[relation.columns.index(name)]
+    if kind.id != "varchar":  # inside a list or a struct, the trial below would miss it. Unlike enums compare as text
+        return kind.id != "enum" and bool(re.search(r"VARCHAR|ENUM\(", str(kind)))
     try:
         con.sql(f"SELECT {name} = '' COLLATE nocase, {name} = '' COLLATE noaccent FROM ({query})")
     except duckdb.BinderException:

@@ -12,13 +12,14 @@ from dpagg.checker.engine import Column, TypeOf, not_a_select
 from dpagg.checker.resolve.resolver import Resolved
 from dpagg.checker.rewrite.guard import with_try
 from dpagg.checker.tree import build
-from dpagg.checker.tree.inspect import is_call
+from dpagg.checker.tree.inspect import fold, is_call, text_of
 from dpagg.checker.tree.nodes import Cast, Expression, Node, Operator, Query, Select
 from dpagg.duckdb import connections, failures, files, frames, language, probes, raising
 from dpagg.duckdb.arrow import plain_table
 from dpagg.duckdb.assumptions import check_engine
 from dpagg.duckdb.catalog import DuckDBCatalog
 from dpagg.duckdb.parser import NotSelectError
+from dpagg.duckdb.probes import hide_enums, quoted
 from dpagg.duckdb.result import Result
 from dpagg.duckdb.statements import kind_of
 from dpagg.errors import DPError, UnsupportedQueryError
@@ -30,6 +31,9 @@ from dpagg.sql_files import sql_file
 _NUMBERS = re.compile(r"u?(tiny|small|big|huge)int|u?integer|bignum|float|double|decimal|boolean|\"?null\"?")
 # Arrow would hold these with an enum's whole list of values, or not at all.
 _CASTS = {"enum": "VARCHAR", "uuid": "VARCHAR", **dict.fromkeys(("hugeint", "uhugeint", "bignum"), "DECIMAL(38, 0)")}
+# A unit of any other type is sorted as text, byte by byte.
+_SORTED_AS_IN_ARROW = re.compile(rf"{_NUMBERS.pattern}|date|time(_ns)?|timestamp.*|blob")
+_OWN_TYPES = "SELECT database_name, schema_name, type_name FROM duckdb_types() WHERE NOT internal"
 _ONLY_BUILT_IN = " After the release, only built-in functions and types can be used."
 
 
@@ -105,22 +109,32 @@ class DuckDBEngine:
     def written_out(self, resolved: Resolved) -> tuple[list[str], list[Node]]:
         macros, nodes = self._catalog.definitions(resolved.reached(resolved.query))
         views = renumbered(frames.MADE_UP, (f"{view.context} {view.text}" for view in resolved.views))
-        # A type may be the user's own, and be redefined.
-        kinds = sorted({node.type for node in (*resolved.reached(resolved.query), *nodes) if isinstance(node, Cast)})
-        bound = self.columns(build.select(None, build.NULL, *(Cast(build.NULL, kind) for kind in kinds)))
+        types = self._own_types([*resolved.reached(resolved.query), *nodes])
         collation = self._con.execute("SELECT current_setting('default_collation')").fetchall()
         settings = sorted(map(repr, [*connections.settings(self._con), *collation]))
-        return [*views, *macros, *(column.type for column in bound), *settings], nodes
+        return [*views, *macros, *types, *settings], nodes
+
+    def _own_types(self, nodes: Iterable[Node]) -> list[str]:
+        """The user's types that a cast or a text may name, in every schema. An enum's values may come from rows."""
+        words = [fold(node.type if isinstance(node, Cast) else text_of(node) or "") for node in nodes]
+        paths = self._con.execute(_OWN_TYPES).fetchall()
+        named = (quoted(path) for path in sorted(paths) if any(fold(path[-1]) in word for word in words))
+        return [f"{each} {hide_enums(str(self._con.sql(f'SELECT NULL::{each}').types[0]))}" for each in named]
 
     def fetch(self, query: Select) -> Any:
         return plain_table(self._con.sql(self._text(query)).to_arrow_table())
 
     def reader(self, rows: Select, *, by_person: bool) -> Replay:
-        return Replay(partial(self._stream, rows, by_person))
+        text = self._text(rows)
+        if by_person:
+            relation = _bound(self._con, text)
+            if not _SORTED_AS_IN_ARROW.fullmatch(relation.types[relation.columns.index("u")].id):
+                text = f'SELECT * REPLACE (u::VARCHAR COLLATE "binary" AS u) FROM ({text})'
+            text = f"FROM ({text}) ORDER BY u ASC"
+        return Replay(partial(self._stream, text))
 
     @contextmanager
-    def _stream(self, rows: Select, by_person: bool) -> Iterator[Iterable[Any]]:
-        text = f"FROM ({self._text(rows)}) ORDER BY u ASC" if by_person else self._text(rows)
+    def _stream(self, text: str) -> Iterator[Iterable[Any]]:
         with failures.naming_causes(), self._con.sql(text).to_arrow_reader(BATCH_ROWS) as batches:
             yield map(plain_table, batches)
 
@@ -158,7 +172,7 @@ def _without_any(node: Any) -> Any:
 
 def _column(name: str, kind: Any) -> Column:
     numeric = bool(_NUMBERS.fullmatch(kind.id))
-    return Column(name, probes.hide_enums(str(kind)), numeric, kind.id == "enum", _CASTS.get(kind.id))
+    return Column(name, hide_enums(str(kind)), numeric, kind.id == "enum", _CASTS.get(kind.id))
 
 
 def _bound(con: duckdb.DuckDBPyConnection, query: str, hint: str = "") -> duckdb.DuckDBPyRelation:

@@ -156,7 +156,7 @@ def _expression(node: n.Node) -> Json:
             return _node("CAST", "OPERATOR_CAST", child=json_of(node.operand), type_expr=kind, try_cast=node.is_try)
         case n.Lambda():
             names = [build.name(name) for name in node.parameters]
-            left = names[0] if len(names) == 1 else build.call("row", *names)
+            left = names[0] if len(names) == 1 else n.Call("row", tuple(names))
             return _node("LAMBDA", lhs=json_of(left), expr=json_of(node.body), syntax_type="LAMBDA_KEYWORD")
         case n.Native():
             return dict(_filled(node.form, [_enclosed(operand) for operand in node.operands]))
@@ -203,14 +203,17 @@ def _call(call: n.Call) -> Json:
     if call.is_syntax and call.name == reader.ARROW:
         return _node("LAMBDA", lhs=json_of(arguments[0]), expr=json_of(arguments[1]), syntax_type="SINGLE_ARROW")
     given = zip_longest(call.labels, _listed(arguments), fillvalue="")
-    fields = _qualified((*call.schema, call.name), "function_name", "schema", "catalog")
+    schema = ("system", "main") if call.is_own else call.schema
+    fields = _qualified((*schema, call.name), "function_name", "schema", "catalog")
     fields |= {"arguments": [{"name": label, "expression": each} for label, each in given], "distinct": call.distinct}
     if not call.over:
         fields |= {
             "filter": json_of(call.filter),
             "order_bys": {"type": "ORDER_MODIFIER", "orders": _listed(call.order)},
         }
-        return _node("FUNCTION", **fields, is_operator=call.is_syntax, export_state=bool(call.suffix))
+        return _node(
+            "FUNCTION", **fields, is_operator=call.is_syntax and not call.is_own, export_state=bool(call.suffix)
+        )
     kind = "WINDOW_ROW_NUMBER" if call.name == "row_number" else "WINDOW_AGGREGATE"
     usual = {"type": kind, "start": "UNBOUNDED_PRECEDING", "end": "CURRENT_ROW_RANGE"}
     frame = call.over.frame or n.Native((), (), json.dumps(usual))

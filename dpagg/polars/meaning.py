@@ -1,5 +1,6 @@
 """All that a protected frame's rows depend on, other than the data: what a snapshot's releases are kept under."""
 
+import os
 import re
 from typing import Any
 
@@ -8,10 +9,12 @@ import polars as pl
 from dpagg.polars.packing import unpack
 from dpagg.polars.program import FAILURES
 from dpagg.polars.rows import Rows
-from dpagg.polars.tree import MAX_DEPTH, tags
+from dpagg.polars.tree import MAX_DEPTH, split, tags
 from dpagg.query.snapshots import not_fixed
 
-_PLANS = b"\xa9dsl_plans"  # in a serialised LazyFrame, its frames' rows come before this
+# In a serialised LazyFrame, its frames' rows come before this. Within them, \xcc comes before any byte above 127.
+_PLANS = re.compile(rb"\xa9(?<!\xcc\xa9)dsl_plans")
+_PICKLE = re.compile(rb"\x80[\x04\x05]\x95")
 _LEFT_OUT = {"Cache": "id", "sources": "Buffers", "unified_scan_args": "cloud_options"}  # made up, rows, credentials
 
 
@@ -20,33 +23,46 @@ def meaning(rows: Rows) -> list[object]:
     return [
         _plan(rows.source.lazy()),
         list(rows.source.collect_schema().items()),
-        sorted(rows.files),
+        sorted(map(os.path.realpath, rows.files)),
         *map(_whole, rows.steps),
     ]
 
 
 def _plan(frame: pl.LazyFrame) -> object:
     """With every option, which its text leaves out, and with no rows."""
-    text = frame.explain(optimized=False)
-    if re.fullmatch(r"DF \[.*", text):
+    if re.fullmatch(r"DF \[.*", frame.explain(optimized=False)):
         return None
     try:
-        is_plain = not re.search(r"python_udf|PYTHON", text)
-        plan = is_plain and unpack(frame.serialize().partition(_PLANS)[2], 3 * MAX_DEPTH)
+        plan = _without_extras(unpack(_PLANS.split(frame.serialize(), 1)[1], 3 * MAX_DEPTH))
     except (*FAILURES, OSError, ImportError, LookupError, RecursionError):
         plan = None
-    if not plan or "Series" in tags(plan):
+    if not plan or "Series" in tags(plan) or _has_pickle(plan):
         raise not_fixed(
-            "the plan behind this frame, with its Python function, Series or open file,",
+            "the plan behind this frame, which is too deep or has a Python function or object, a Series or an open "
+            "file,",
             "Collect it first, or protect the scan and compute afterwards",
         )
-    return _without_extras(plan)
+    return plan
+
+
+def _has_pickle(tree: Any) -> bool:
+    """Polars pickles whatever is Python's, under many tags. An imported function is pickled as its name alone."""
+    if isinstance(tree, bytes | list) and all(type(each) is int and 0 <= each < 256 for each in tree):
+        return bool(_PICKLE.search(bytes(tree[:32])))
+    return any(map(_has_pickle, tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ()))
 
 
 def _without_extras(tree: Any, parent: str = "") -> Any:
+    if parent == "HStack" and all(map(_is_cast_column, tree["exprs"])):
+        tree = tree | {"exprs": sorted(tree["exprs"], key=repr)}  # LazyFrame.cast gives them in a random order
     if isinstance(tree, dict):
         return {key: _without_extras(value, key) for key, value in tree.items() if key != _LEFT_OUT.get(parent)}
     return list(map(_without_extras, tree)) if isinstance(tree, list) else tree
+
+
+def _is_cast_column(tree: Any) -> bool:
+    tag, body = split(tree)
+    return tag == "Cast" and split(body["expr"])[0] == "Column"
 
 
 def _whole(step: object) -> object:

@@ -10,6 +10,7 @@ import polars as pl
 import pyarrow as pa
 
 from dpagg.checker.tree.inspect import fold
+from dpagg.duckdb.probes import quoted
 from dpagg.duckdb.protected import DuckDBEngine
 from dpagg.errors import ArgumentError
 from dpagg.ledger.ledger import Ledger
@@ -52,6 +53,9 @@ def as_arrow(source: object) -> Any:
 def add_frame(con: duckdb.DuckDBPyConnection, table: str, frame: Any) -> None:
     check_names(frame.schema.names)
     con.register(table, frame)
+    shown = con.sql(f"FROM {quoted([table])}").columns
+    if any(name and name != own for name, own in zip(frame.schema.names, shown, strict=True)):
+        raise ArgumentError("A column has no name, and DuckDB gives it another column's. Name it.")
 
 
 def check_names(names: Sequence[str]) -> None:
@@ -87,6 +91,7 @@ def table_of(rows: Rows, policy: Policy, ledger: Ledger) -> ProtectedTable[duckd
         check_settings()
         check_files(policy.table, rows.files)
 
+    check_names(list(rows.schema))  # with the Object columns, which SQL does not see
     con = duckdb.connect()
     add_frame(con, policy.table, _Stream(rows))
     bounds = {name: policy.bounds[own] for name in rows.schema if (own := rows.stored.get(name) or "") in policy.bounds}

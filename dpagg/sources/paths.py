@@ -3,6 +3,9 @@
 import glob
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import duckdb
@@ -28,23 +31,41 @@ def add_files(con: duckdb.DuckDBPyConnection, table: str, path: str, csv: object
     if "://" in path:
         raise ArgumentError("protect takes local paths. For a remote file, make a view in DuckDB, and protect that.")
     pattern, files = _matching(os.path.abspath(os.path.expanduser(path)), path)
-    starts = set(map(_start, files))
+    given, starts = options.checked({} if csv is None else csv), set(map(_start, files))
     for marks, what in _OTHER_FORMATS.items():
-        if any(start.startswith(marks) for start in starts):
+        # A file with no header starts with a row, which must not decide anything.
+        if given.get("header", True) is True and any(start.startswith(marks) for start in starts):
             raise ArgumentError(f"{path} is {what}.")
     if any(is_parquet := [bool(re.match(rb"PAR1[^ -~\t\r\n]", start)) for start in starts]):
         if csv is not None or not all(is_parquet):
             raise ArgumentError(f"{path} has Parquet files, so it can have no others, and takes no csv argument.")
-        try:
-            check_names(pq.read_schema(files[0]).names)
+        check = partial(_check_parquet, pattern, path)
+        check()
+        with _damaged(path):
             con.read_parquet(pattern).create_view(table)
-        except (duckdb.Error, pa.ArrowException, OSError):
-            raise ArgumentError(f"{path} is damaged or cut short. To see why, read it without protect.") from None
-        return Origin()
-    given = options.checked({} if csv is None else csv)
+        return Origin(check=check)
     add_frame(con, table, read_csv(files, given).to_arrow())
     accounts = file_accounts({pattern: map(file_account, files)})
-    return Origin(accounts, lambda: [options.in_order(given)], shows_columns="header" in given)
+    return Origin(accounts, lambda: [options.in_order(given)], shows_columns=options.has_sure_names(given))
+
+
+def _check_parquet(pattern: str, path: str) -> None:
+    """Every file, before each query: DuckDB matches each one's columns by name, and files may be added."""
+    with _damaged(path):
+        for file in _files(pattern):
+            check_names(pq.read_schema(file).names)
+
+
+@contextmanager
+def _damaged(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (duckdb.Error, pa.ArrowException, OSError):
+        raise ArgumentError(f"{path} is damaged or cut short. To see why, read it without protect.") from None
+
+
+def _files(pattern: str) -> list[str]:
+    return sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True, include_hidden=True)))
 
 
 def _matching(whole: str, given: str) -> tuple[str, list[str]]:
@@ -53,7 +74,7 @@ def _matching(whole: str, given: str) -> tuple[str, list[str]]:
         return glob.escape(whole), [whole]
     below = [os.path.join(glob.escape(whole), "**", f"*.{each}") for each in ("parquet", "csv")]
     for pattern in below if os.path.isdir(whole) else [whole]:
-        if files := sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True, include_hidden=True))):
+        if files := _files(pattern):
             if len(set(map(file_account, files))) < len(files):
                 raise ArgumentError(f"{given} reaches one file twice, through a link, so its rows would count twice.")
             return pattern, files

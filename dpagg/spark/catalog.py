@@ -41,6 +41,9 @@ class SparkCatalog:
     def word(self, word: str, context: Hashable) -> Kind:
         return Kind.ROW
 
+    def hides_aggregate(self, call: Call) -> bool:
+        return False  # a user's function is refused, whatever its name
+
     def _kind(self, name: str) -> Kind:
         try:
             state = self._spark._jsparkSession.sessionState()

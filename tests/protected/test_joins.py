@@ -2,6 +2,8 @@
 
 import random
 
+import pytest
+
 import dpagg
 
 # The tables share column names, and a struct and the aliases share names with tables. The one private row holds
@@ -56,3 +58,18 @@ def test_a_key_that_is_repeated_after_the_check_matches_nothing(con, ledger, mon
     monkeypatch.setattr(ledger, "_charge", lambda bill: (con.execute("UPDATE x SET a = 1"), charge(bill)))
     private = dpagg.protect(con, "one", public_tables=["x"])
     assert private.sql("SELECT dp_count(1, 1000) FROM one JOIN x USING (a)").fetchall() == [(0,)]
+
+
+@pytest.mark.parametrize(
+    ("private", "public", "setting"),
+    [
+        ("{'e': 'a'::ENUM('a'), 'n': 2.0::DOUBLE ** 60}", "{'e': 'a'::ENUM('a'), 'n': (1::BIGINT << 60) + range}", ""),
+        ("to_json('a')", "to_json(['a', 'A'][range + 1])", "nocase"),
+    ],
+)
+def test_keys_that_could_be_equal_in_the_join_alone_are_refused(con, private, public, setting):
+    con.execute(f"""SET default_collation = '{setting}'; CREATE TABLE one AS SELECT {private} AS k;
+        CREATE TABLE p AS SELECT {public} AS k FROM range(2)""")
+    assert con.sql("SELECT count(*) FROM one JOIN p USING (k)").fetchall() == [(2,)]
+    with pytest.raises(dpagg.UnsupportedQueryError, match="This join cannot be protected"):
+        dpagg.protect(con, "one", public_tables=["p"]).sql("SELECT count(*) FROM one JOIN p USING (k)", eps=1)

@@ -135,9 +135,38 @@ def test_a_plan_goes_by_its_options_and_not_by_its_rows(ledger, tmp_path):
     for size, missing, expected in ((5, "n/a", 2), (9, "n/a", 2), (9, "1", 3)):
         pl.DataFrame({"x": range(size)}).write_csv(tmp_path / "t.csv")
         assert releases(pl.scan_csv(tmp_path / "t.csv", null_values=missing)) == expected
-    for step in (X.map_elements(abs, pl.Int64), pl.Series("y", range(1000))):
+    for size in (5, 6, 7):
+        source = pl.LazyFrame({name: ["©dsl_plans" * size] for name in "abcdef"})
+        assert releases(source.cast(dict.fromkeys("abcde", pl.Binary)).filter(f="PYTHON")) == 4
+    for step in (X.map_elements(abs, pl.Int64), X.name.map(str), pl.Series("y", range(1000))):
         with pytest.raises(dpagg.UnsupportedQueryError, match="Collect it first"):
             releases(pl.LazyFrame(DATA).with_columns(step))
+
+
+def test_a_relative_path_goes_by_the_file_that_it_reaches(ledger, tmp_path, monkeypatch):
+    for folder in (tmp_path / "a", tmp_path / "b"):
+        folder.mkdir()
+        monkeypatch.chdir(folder)
+        pl.DataFrame(DATA).write_csv("t.csv")
+        dpagg.protect(pl.scan_csv("t.csv"), "people", ledger=ledger, snapshot="s").select(pl.len()).release(eps=1)
+    assert ledger.balance("people").releases == 2
+
+
+def test_the_key_has_a_type_in_a_views_own_schema_a_macros_parameter_or_a_text(con, ledger):
+    con.execute("""CREATE SCHEMA z; USE z; CREATE TYPE own AS DOUBLE;
+        CREATE VIEW v AS SELECT age::own a FROM main.people; USE main; CREATE VIEW t AS FROM z.v;
+        CREATE TYPE named AS DOUBLE; CREATE MACRO f(x DOUBLE) AS x""")
+    table = dpagg.protect(con, "t", snapshot="s")
+    for change, releases in [
+        ("SELECT 1", 1),
+        ("CREATE TYPE unrelated AS DOUBLE", 1),
+        ("DROP TYPE z.own; CREATE TYPE z.own AS INTEGER", 2),
+        ("DROP TYPE named; CREATE TYPE named AS INTEGER", 3),
+        ("CREATE OR REPLACE MACRO f(x BIGINT) AS x", 4),
+    ]:
+        con.execute(change)
+        table.sql("""SELECT count(f(a)) FROM t WHERE from_json(a::JSON, '"named"') > 0""", eps=1)
+        assert ledger.balance("t").releases == releases
 
 
 SCRIPT = """

@@ -42,6 +42,10 @@ ON_DUCKDB = [
     "SELECT day, e FROM orders, unnest([day, 7]) t(e)",
     "SELECT day, price FROM orders QUALIFY row_number() OVER (PARTITION BY buyer ORDER BY number) = 1",
     "SELECT DISTINCT ON (buyer) day, price FROM orders ORDER BY number DESC",
+    "SELECT DISTINCT ON (buyer) day, price FROM orders ORDER BY ALL DESC",
+    "SELECT day, struct_pack(price).price FROM orders",
+    "SELECT day, list_transform([day], lambda each: struct_pack(each))[1].each FROM orders",
+    "SELECT 1 AS k, lag(count(*), 1) OVER (PARTITION BY buyer ORDER BY day) FROM orders GROUP BY buyer, k, day",
     "SELECT day, price FROM orders SEMI JOIN items ON of_order = number",
 ]
 ON_SPARK = [
@@ -75,6 +79,8 @@ REFUSED = {
 REFUSED_ON_DUCKDB = {
     "people ASOF JOIN orders ON id = buyer AND age >= day": "ASOF",
     "people POSITIONAL JOIN orders": "POSITIONAL",
+    "people WHERE alias(age) = 'age'": "cannot see a column's name",
+    "(SELECT ['a'::ENUM('a')] AS l FROM people UNION ALL SELECT NULL FROM orders) WHERE len(l) > 0": "holds an enum",
 }
 
 
@@ -172,6 +178,51 @@ def test_a_linked_row_is_copied_to_each_person_that_it_reaches(con):
 def test_a_bad_link_is_named(con, changes, cause):
     with pytest.raises(dpagg.ArgumentError, match=cause):
         warehouse.protect(con, **changes)
+
+
+@pytest.mark.parametrize("names", [["NUMBER", "number"], ["Number", "NUMBER", "number"]])
+def test_a_key_in_another_case_cannot_take_a_links_place(con, names):
+    con.execute("DROP TABLE orders").register("orders", pl.DataFrame({name: [1] for name in ["buyer", *names]}))
+    with pytest.raises(dpagg.ArgumentError, match="but for their case"):
+        warehouse.protect(con)
+
+
+def test_a_macro_cannot_capture_a_call_that_dpagg_writes(con):
+    query = "SELECT sum(price), min(price) FROM orders GROUP BY buyer"
+    plain = Counter(con.sql(query).fetchall())
+    con.execute("""CREATE MACRO isnan(x) AS true; CREATE MACRO round(x) AS 1e30; CREATE MACRO "/"(a, b) AS 7;
+        CREATE MACRO count(x) AS max(x)""")
+    assert rows_of(warehouse.protect(con), query) == plain
+
+
+@pytest.mark.parametrize(
+    "query", ["median(day) FROM orders", "sum(m) FROM (SELECT median(day) m FROM orders GROUP BY buyer)"]
+)
+def test_a_macro_with_an_aggregates_name_is_refused(con, query):
+    con.execute("CREATE MACRO median(x) AS first(x)")
+    with pytest.raises(dpagg.UnsupportedQueryError, match="taken the name of the aggregate median"):
+        warehouse.protect(con).sql(f"SELECT {query}", eps=1)
+
+
+@pytest.mark.parametrize(
+    ("kind", "persons"),
+    [
+        ("UUID", [f"{start}000000-0000-0000-0000-000000000000" for start in ("aa", "ab", "ff")]),
+        ("TIMETZ", ["01:00:00+00", "01:00:00+01", "03:00:00+05"]),
+        ("BIT", ["01", "1", "000000000"]),
+    ],
+)
+def test_no_persons_id_fails_the_read_by_its_order(con, ledger, kind, persons):
+    con.execute(f"SET default_collation = 'da'; CREATE TABLE t AS SELECT unnest({persons})::{kind} AS id")
+    table = dpagg.protect(con, "t", unit="id", ledger=ledger)
+    assert table.sql("SELECT count(DISTINCT id) FROM t", eps=1000).fetchall() == [(3,)]
+
+
+def test_a_text_is_read_as_the_typed_constant_beside_it(con, ledger):
+    con.execute("CREATE TABLE t AS SELECT range AS id, DATE '2020-01-01' + range::INT AS d FROM range(5)")
+    query = "SELECT id, d FROM t WHERE d BETWEEN '2020-01-01 12:00:00' AND TIMESTAMP '2020-01-03'"
+    table = dpagg.protect(con, "t", unit="id", ledger=ledger, private_keys=(1, 1e-9))
+    assert rows_of(table, query) == Counter(con.sql(query).fetchall())
 
 
 def test_there_is_one_account_and_a_linked_tables_own_budget_holds_too(con):

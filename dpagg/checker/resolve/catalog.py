@@ -41,5 +41,8 @@ class Catalog(Protocol):
     def function(self, call: Call, context: Hashable) -> Call:
         """The call with its kind. In x.f(y), x becomes its first argument, unless it is a schema."""
 
+    def hides_aggregate(self, call: Call) -> bool:
+        """Whether a resolved call may mean a macro that has taken a built-in aggregate's name."""
+
     def word(self, word: str, context: Hashable) -> Kind:
         """Of the function that a word such as current_date calls, where it is no column."""

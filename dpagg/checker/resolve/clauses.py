@@ -9,7 +9,7 @@ from dpagg.checker.resolve.columns import Visible
 from dpagg.checker.resolve.steps import aggregates_in, is_aggregate, substituted
 from dpagg.checker.tree import build
 from dpagg.checker.tree.inspect import bare_name, fold, is_aggregated, own_nodes, place_of
-from dpagg.checker.tree.nodes import Call, Expression, Item, Kind, Over, Select
+from dpagg.checker.tree.nodes import AllColumns, Call, Expression, Item, Kind, Over, Select, Sort
 from dpagg.errors import UnsupportedQueryError
 
 
@@ -48,14 +48,21 @@ class Clauses:
     def first_by(self) -> list[Expression]:
         """The keys of DISTINCT ON, and then those of its order. There, a result's name hides a column's."""
         on, shown = self.select.distinct, {fold(item.alias): item.expression for item in self.items}
-        written = (*on, *(key.expression for key in self.select.order)) if on else ()
+        written = (*on, *(key.expression for key in self._order)) if on else ()
         return [shown.get(bare_name(each) or "") or self._placed(each) for each in written]
 
     def is_first(self, first_by: Sequence[Expression]) -> Expression:
         size = len(self.select.distinct or ())
-        order = (replace(key, expression=each) for key, each in zip(self.select.order, first_by[size:], strict=True))
-        place = Call("row_number", over=Over(tuple(first_by[:size]), tuple(order)), kind=Kind.AGGREGATE)
-        return build.operator("=", place, build.number(1))
+        order = (replace(key, expression=each) for key, each in zip(self._order, first_by[size:], strict=True))
+        over = Over(tuple(first_by[:size]), tuple(order))
+        return build.operator("=", replace(build.call("row_number", kind=Kind.AGGREGATE), over=over), build.number(1))
+
+    @property
+    def _order(self) -> Sequence[Sort]:
+        match self.select.order:
+            case [Sort(expression=AllColumns()) as key]:
+                return [replace(key, expression=build.number(place + 1)) for place in range(len(self.items))]
+        return self.select.order
 
     def _placed(self, key: Expression) -> Expression:
         if (place := place_of(key)) is None:

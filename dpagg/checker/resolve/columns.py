@@ -7,8 +7,8 @@ from typing import Any
 
 from dpagg.checker.resolve.names import Names
 from dpagg.checker.tree import build
-from dpagg.checker.tree.inspect import VALUE_KEYWORDS, bare_name, fold, own_nodes
-from dpagg.checker.tree.nodes import Alias, Call, Expression, Item, Kind, Name, Node, Query, Star
+from dpagg.checker.tree.inspect import VALUE_KEYWORDS, bare_name, fold, is_call, own_nodes, with_field_names
+from dpagg.checker.tree.nodes import Alias, Expression, Item, Name, Node, Query, Star
 from dpagg.checker.tree.text import LABEL, excerpt
 from dpagg.errors import UnsupportedQueryError
 from dpagg.query.columns import NO_SUCH_COLUMN
@@ -87,8 +87,10 @@ class Visible:
         """With a label for each name. A column hides an alias. Subqueries are left as they are."""
         if isinstance(node, Query):
             return node
+        if is_call(node, "alias"):
+            raise UnsupportedQueryError("With a unit, alias() cannot see a column's name. Write the name as text.")
         if not isinstance(node, Name) or LABEL.match(node.parts[0]):
-            return node.map(lambda child: self.bound(child, aliases))
+            return with_field_names(node).map(lambda child: self.bound(child, aliases))
         found, word = self.matches(node), bare_name(node)
         if not found and aliases and (value := aliases.get(fold(node.parts[0]))):
             for field in node.parts[1:]:
@@ -101,7 +103,7 @@ class Visible:
             return found[0] if found else node
         if self._dialect == "duckdb" and (row := [each for each in self.columns if fold(each.table) == word]):
             values = tuple(build.name(each.label) for each in row)
-            return Call("struct_pack", values, tuple(each.name for each in row), kind=Kind.ROW)
+            return replace(build.call("struct_pack", *values), labels=tuple(each.name for each in row))
         raise UnsupportedQueryError(f"The query cannot run: there is no column {excerpt(node)} here. {self._advice}")
 
     def expanded(self, star: Star) -> Iterator[Item] | None:

@@ -20,6 +20,7 @@ from dpagg.checker.tree.inspect import alias_of, fold
 from dpagg.checker.tree.nodes import (
     Alias,
     Call,
+    Constant,
     Derived,
     Expression,
     Foreign,
@@ -177,6 +178,7 @@ class Lowering:
             plain: list[Any] = self._subqueries(steps, visible).without(before)
             made = steps.group(plain[: len(clauses.keys)], plain[len(clauses.keys) :])
             after: dict[Node, Name] = {old: made[new] for old, new in zip(before, plain, strict=True)}
+            after = {old: new for old, new in after.items() if not isinstance(old, Constant)}
             values = [substituted(value, after.get) for value in values]
             steps.check_grouped(values)
         subqueries = self._subqueries(steps, visible)

@@ -54,6 +54,8 @@ def _shared_type(test: Node, columns: Mapping[str, Column]) -> str | None:
     }
     if not is_operator(test, *COMPARISONS[:6], "BETWEEN", "IN") or len(kinds) != 1:
         return None
+    if len({text_of(each) is None for each in test.children if is_constant(each)}) > 1:
+        return None  # a typed constant decides how the texts beside it are read
     (kind,) = kinds
     return kind if kind.lower() in _TEXT or _family(kind) else None
 

@@ -201,6 +201,10 @@ class Writer:
         sources = [{label: union.columns[label][place] for label in labels} for place in range(len(union.branches))]
         branches = [self.rows(each, set(own.values())) for each, own in zip(union.branches, sources, strict=True)]
 
+        columns = (rows.columns[each] for rows, own in zip(branches, sources, strict=True) for each in own.values())
+        if any(each.type.endswith("ENUM") and not each.enum for each in columns):  # the rest of its type is hidden
+            raise UnsupportedQueryError("A UNION cannot take a list or a struct that holds an enum. Cast it to text.")
+
         def stacked(types: Mapping[str, Column]) -> Typed:
             selects = []
             for rows, own in zip(branches, sources, strict=True):

@@ -1,5 +1,6 @@
 """Looks up a policy's tables, and checks that the private ones are row-wise and that no public one reads them."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -49,8 +50,6 @@ def _link(table: Known, given: tuple[Any, ...], private: Mapping[str, Known]) ->
     if given[0] is None:
         return None
     (column,) = _columns("The linked column" if private else "The unit", given[0], [table])
-    if column != given[0] and any(each.name == f"{given[0]}_1" for each in table.columns):  # as DuckDB renames it
-        raise ArgumentError(f"{table.name} has two columns named {given[0]}, but for their case. Rename one.")
     if len(given) == 1:
         return Link(column)
     return Link(column, private[given[1]], *_columns("The linked key", given[2], [private[given[1]]]))
@@ -106,6 +105,13 @@ def _columns(role: str, name: str, tables: list[Known]) -> list[str]:
     matches = [[column.name for column in each.columns if fold(column.name) == fold(name)] for each in tables]
     if max(map(len, matches)) != 1:
         raise ArgumentError(f"{role} {name} must be one of {tables[0].name}'s columns. {NO_SUCH_COLUMN}")
+    for table, own in zip(tables, matches, strict=True):
+        is_renamed = any(re.fullmatch(rf"{re.escape(name)}(_\d+)+", each.name) for each in table.columns)
+        if own and own != [name] and is_renamed:  # as DuckDB renames the second
+            raise ArgumentError(
+                f"{table.name} may have two columns named {name}, but for their case. Rename one, or give the name "
+                "exactly as the table spells it."
+            )
     return [column for each in matches for column in each]
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from dpagg.checker.engine import Engine
 from dpagg.checker.resolve.calls import Site, sites_of
+from dpagg.checker.resolve.catalog import Catalog
 from dpagg.checker.resolve.lowering import Lowered, Lowering
 from dpagg.checker.resolve.names import group_keys
 from dpagg.checker.resolve.ordinary import is_ordinary, ordinary_sites
@@ -101,6 +102,12 @@ def join_refusal(problem: str) -> UnsupportedQueryError:
         "private one, on equal columns of the same type, where the public table has each key once. With "
         "protect(..., unit=...), a person may have many rows, and more joins work."
     )
+
+
+def check_aggregates(resolved: Resolved, catalog: Catalog) -> None:
+    """The rules, and the private forms, know an aggregate by its name."""
+    for call in filter(catalog.hides_aggregate, resolved.query.find(Call)):
+        raise UnsupportedQueryError(f"A macro has taken the name of the aggregate {call.name}. Rename the macro.")
 
 
 def check_names(query: Query) -> None:

@@ -34,11 +34,11 @@ def number(value: int) -> Constant:
 
 
 def call(function: str, *arguments: Expression, kind: Kind = Kind.ROW) -> Call:
-    return Call(function, arguments, kind=kind)
+    return Call(function, arguments, kind=kind, is_own=True)
 
 
 def syntax(function: str, *arguments: Expression) -> Call:
-    return Call(function, arguments, is_syntax=True, kind=Kind.ROW)
+    return Call(function, arguments, is_syntax=True, kind=Kind.ROW, is_own=function in ("+", "-", "*", "/"))
 
 
 def operator(symbol: str, *operands: Expression) -> Operator:

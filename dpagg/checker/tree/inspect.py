@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import zip_longest
 
 from dpagg.checker.tree.nodes import (
     Alias,
@@ -108,6 +110,15 @@ def alias_of(table: Table) -> Alias:
     return Alias(table.alias.name or (table.call.name if table.call else table.parts[-1]), table.alias.columns)
 
 
+def with_field_names(node: Node) -> Node:
+    """For before a renaming: DuckDB names a struct's field after a bare argument."""
+    if not (isinstance(node, Call) and node.name == "struct_pack"):
+        return node
+    given = zip_longest(node.labels, node.arguments)
+    labels = [label or (each.parts[-1] if isinstance(each, Name) else "") for label, each in given]
+    return replace(node, labels=tuple(labels)) if any(labels) else node
+
+
 def with_variables(function: Lambda, prefix: str = "") -> Lambda:
     """With each name that starts with one of its parameters marked as such, and `prefix` before each parameter."""
     parameters = set(map(fold, function.parameters))
@@ -115,6 +126,6 @@ def with_variables(function: Lambda, prefix: str = "") -> Lambda:
     def marked(node: Node) -> Node:
         if isinstance(node, Name) and fold(node.parts[0]) in parameters:
             return Variable((prefix + fold(node.parts[0]), *node.parts[1:]))
-        return node if isinstance(node, Query) else node.map(marked)
+        return node if isinstance(node, Query) else with_field_names(node).map(marked)
 
     return Lambda(tuple(prefix + fold(name) for name in function.parameters), function.map(marked).body)

@@ -182,6 +182,7 @@ class Call(Expression):
 
     Arithmetic is a call that `is_syntax`, and so are "[]" for a subscript, "[:]" for a slice and "." for a field.
     `labels` has a name, or "", for each argument, unless none is named. `suffix` is IGNORE NULLS or the like.
+    It `is_own` if dpagg wrote it. It then means the built-in function, even where a macro has taken that name.
     """
 
     name: str
@@ -195,6 +196,7 @@ class Call(Expression):
     over: Over | None = None
     suffix: str = ""
     kind: Kind = Kind.UNKNOWN
+    is_own: bool = False
 
 
 @dataclass(frozen=True, eq=False)

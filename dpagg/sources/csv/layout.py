@@ -65,14 +65,8 @@ def _cells(chunk: Sequence[Record], width: int) -> pl.DataFrame:
 
 
 def _names(header: Record) -> list[str]:
-    names: list[str] = []
-    for place, cell in enumerate(header):
-        name = first = unicodedata.normalize("NFC", cell.replace("\0", "").strip()) or f"column{place}"
-        number = 0
-        while name in names:
-            name = f"{first}_{(number := number + 1)}"
-        names.append(name)
-    return names
+    cleaned = (unicodedata.normalize("NFC", cell.replace("\0", "").strip()) for cell in header)
+    return [name or f"column{place}" for place, name in enumerate(cleaned)]
 
 
 def _filled(record: Record) -> int:

@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from typing import Any
 
 from dpagg.errors import ArgumentError
@@ -10,13 +11,16 @@ from dpagg.errors import ArgumentError
 Options = dict[str, Any]
 
 TYPE = re.compile(r"text|integer|number|boolean|(date|datetime|zoned datetime) (%[YymdbB]|[-/., ])+")
+# In these, a stray shift or escape in one row changes how later rows are read.
+_STATEFUL = re.compile(r"iso2022.*|hz|utf-7|.*escape|idna|punycode")
 
 
 def _is_encoding(value: object) -> bool:
     try:
-        return isinstance(value, str) and codecs.lookup(value)._is_text_encoding
+        codec = codecs.lookup(value) if isinstance(value, str) else None
     except LookupError:
         return False
+    return bool(codec and codec._is_text_encoding and not _STATEFUL.fullmatch(codec.name))
 
 
 def _is_texts(value: object) -> bool:
@@ -30,7 +34,7 @@ def _is_types(value: Any) -> bool:
 
 _COUNT = (lambda value: type(value) is int and value >= 0, "a number of rows")
 _KEYS: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "encoding": (_is_encoding, "an encoding's name, such as 'utf-8' or 'cp1252'"),
+    "encoding": (_is_encoding, "the name of an encoding with no escape sequences, such as 'utf-8' or 'cp1252'"),
     "separator": (lambda value: isinstance(value, str) and len(value) == 1 and value not in '"\r\n ', "one character"),
     "multiline": (lambda value: isinstance(value, bool), "True or False"),
     "skip": _COUNT,
@@ -52,11 +56,16 @@ def checked(given: object) -> Options:
     for key, value in given.items():
         if not _KEYS[key][0](value):
             raise ArgumentError(f"In csv, {key!r} must be {_KEYS[key][1]}.")
-    return dict(given)
+    return deepcopy({key: dict(each) if isinstance(each, Mapping) else each for key, each in given.items()})
 
 
 def is_pinned(given: Options, columns: int) -> bool:
     return set(given) == set(_KEYS) and len(given["types"]) == columns
+
+
+def has_sure_names(given: Options) -> bool:
+    """Otherwise the line that is taken for the header may be a row."""
+    return "header" in given and (given["header"] is not True or "skip" in given)
 
 
 def in_order(options: Options) -> Options:

@@ -59,7 +59,7 @@ def _lines(data: bytes, encoding: str) -> Iterator[str]:
 
 
 def records(data: bytes, encoding: str, separator: str, multiline: bool) -> Iterator[Record]:
-    """Unless it is `multiline`, each line is read by itself, so a stray quotation mark cannot reach the next row."""
+    """Unless it is `multiline`, each line is a record, so a stray quotation mark cannot reach the next row."""
     if multiline:
         try:
             yield from csv.reader(_lines(data, encoding), delimiter=separator, skipinitialspace=True, strict=True)
@@ -69,23 +69,25 @@ def records(data: bytes, encoding: str, separator: str, multiline: bool) -> Iter
                 "cell it is written twice. If no cell holds a line break, pass csv={'multiline': False}."
             ) from None
         return
+    cell = _cell(separator)
     for line in _lines(data, encoding):
         text = line.rstrip("\r\n")
-        try:
-            yield (
-                next(csv.reader([text], delimiter=separator, skipinitialspace=True))
-                if '"' in text
-                else text.split(separator)
-            )
-        except csv.Error:  # a cell is too long
-            yield ["\ufffd"]
+        if '"' in text:
+            yield [quoted[1:].replace('""', '"') + rest for quoted, _, rest in cell.findall(separator + text)]
+        else:
+            yield text.split(separator)
+
+
+def _cell(separator: str) -> re.Pattern[str]:
+    """After a separator: a quotation mark and its text, the closing mark, and the rest. Any may be absent."""
+    return re.compile(rf'{re.escape(separator)} *(?:("(?:[^"]++|"")*+)("?))?([^{re.escape(separator)}]*)')
 
 
 def guess_multiline(data: bytes, encoding: str, separator: str) -> bool:
     """Whether any line ends inside quotation marks."""
-    odd = (line for line in _lines(data, encoding) if line.count('"') % 2)
-    opened = re.compile(rf'(^|{re.escape(separator)}) *"([^"]|"")*$')
-    return any(map(opened.search, odd))
+    cell = _cell(separator)
+    last = (cell.findall(separator + line)[-1] for line in _lines(data, encoding) if '"' in line)
+    return any(quoted and not closed for quoted, closed, _ in last)
 
 
 def reach(record: Record) -> int:

@@ -17,7 +17,7 @@ from dpagg.sources.csv.records import guess_encoding, guess_multiline, guess_sep
 
 
 def read_csv(paths: Sequence[str], given: Options) -> pl.DataFrame:
-    """When everything is given, nothing is guessed, and unless it is multiline, each row comes from one line."""
+    """When everything is given, nothing is guessed. Unless it is multiline, the row that is protected is a line."""
     how, contents = dict(given), list(map(_content, paths))
     if "encoding" not in how:
         how["encoding"] = _shared("encoding", filter(None, map(guess_encoding, contents)), "utf-8")
@@ -38,13 +38,23 @@ def read_csv(paths: Sequence[str], given: Options) -> pl.DataFrame:
         notes.append("Its last lines are taken for notes or totals, and are left out.")
     if how["skip"] and "skip" not in given:
         notes.append("Its first lines are taken for a title.")
-    if "header" not in given:
+    if not options.has_sure_names(given):
         _check_header(names, columns, how)
+    if len(set(names)) < len(names):
+        raise unreadable(
+            "Two columns have the same name. Rename one, or skip the header and name them all, as in "
+            "csv={'skip': 1, 'header': ['id', 'partner_id']}."
+        )
+    if not how["multiline"]:
+        notes.append("Each line is taken for a row, so a cell with a line break would count as several rows.")
     how = options.in_order({"header": True} | how)
     if not options.is_pinned(given, len(names)):
+        shown = how
+        if any(sheet.names != names for sheet in sheets):  # several files have these names, so they are no row
+            shown = how | {"types": dict(zip(names, how["types"], strict=True))}
         warn_user(
             "dpagg guessed how this CSV file is written. One row can change a guess, so it is not private. "
-            f"{''.join(f'{note} ' for note in notes)}Check it, and pin it by passing csv={how!r}"
+            f"{''.join(f'{note} ' for note in notes)}Check it, and pin it by passing csv={shown!r}"
         )
     columns = [each.set(each.is_in(list(how["missing"])).fill_null(False), None) for each in columns]
     typed = (converted(each, kind, how["decimal"]) for each, kind in zip(columns, how["types"], strict=True))
@@ -110,6 +120,6 @@ def _check_header(names: Sequence[str], columns: Sequence[pl.Series], how: Optio
     recurs = [(each == name).any() for each, name in zip(columns, names, strict=True)]
     if any(fits) or (not typed and all(recurs)):
         raise unreadable(
-            "Its first line may be a row, and not a header. If it is a header, pass csv={'header': True}. If there "
-            "is none, name the columns, as in csv={'header': ['city', 'income']}."
+            "The line that looks most like its header may be a row. Say how many lines are above the header, as in "
+            "csv={'header': True, 'skip': 0}. If it has none, name the columns, as in csv={'header': ['city', 'pay']}."
         )
