@@ -139,7 +139,8 @@ def _prepare(
     text = f"group_by({', '.join(key_names)}).agg({', '.join(names)})"
 
     def query(eps: Amount | None) -> Query:
-        (plan,) = make_plans(policy, [request], eps, "release(eps=1), before any sort or filter of the result")
+        usage = "release(eps=1), before any sort or filter of the result, or use dp ones such as dpagg.polars.len"
+        (plan,) = make_plans(policy, [request], eps, usage)
         read = Replay(partial(_stream, table, policy.unit is not None))
         written = [*meaning(rows), [key.node for key in keys], list(inputs.values), outputs] if policy.snapshot else []
         return Query(policy, ledger, named_accounts(policy.table), [(plan, read)], text, meaning=written)
