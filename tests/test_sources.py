@@ -1,6 +1,7 @@
 """Paths and frames as sources. A CSV file gives the clean file's rows, or a free message that names the cause."""
 
 import ast
+import bz2
 import gzip
 import re
 import warnings
@@ -120,6 +121,8 @@ def test_a_pin_says_that_it_protects_a_line(save):
 
 
 def test_a_first_row_does_not_decide_the_format(save):
+    with pytest.raises(dpagg.ArgumentError, match="neither CSV nor Parquet"):
+        protect(save(bz2.compress(b"Ulm,2\n")), csv={"header": ["id", "pay"]})
     assert rows(protect(save("{x},1\nUlm,2\n"), csv={"header": ["id", "pay"]})[0]) == [("{x}", 1), ("Ulm", 2)]
 
 

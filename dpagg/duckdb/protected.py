@@ -34,6 +34,7 @@ _CASTS = {"enum": "VARCHAR", "uuid": "VARCHAR", **dict.fromkeys(("hugeint", "uhu
 # A unit of any other type is sorted as text, byte by byte.
 _SORTED_AS_IN_ARROW = re.compile(rf"{_NUMBERS.pattern}|date|time(_ns)?|timestamp.*|blob")
 _OWN_TYPES = "SELECT database_name, schema_name, type_name FROM duckdb_types() WHERE NOT internal"
+_SEARCH_PATH = "SELECT current_database(), current_setting('search_path')"
 _ONLY_BUILT_IN = " After the release, only built-in functions and types can be used."
 
 
@@ -119,7 +120,8 @@ class DuckDBEngine:
         words = [fold(node.type if isinstance(node, Cast) else text_of(node) or "") for node in nodes]
         paths = self._con.execute(_OWN_TYPES).fetchall()
         named = (quoted(path) for path in sorted(paths) if any(fold(path[-1]) in word for word in words))
-        return [f"{each} {hide_enums(str(self._con.sql(f'SELECT NULL::{each}').types[0]))}" for each in named]
+        found = [f"{each} {hide_enums(str(self._con.sql(f'SELECT NULL::{each}').types[0]))}" for each in named]
+        return [*found, repr(self._con.execute(_SEARCH_PATH).fetchall())] if found else []
 
     def fetch(self, query: Select) -> Any:
         return plain_table(self._con.sql(self._text(query)).to_arrow_table())

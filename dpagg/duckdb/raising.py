@@ -62,7 +62,7 @@ def check_cannot_raise(expression: Expression, type_of: TypeOf, bodies: Bodies, 
 
 def with_lenient_zones(node: Any) -> Any:
     node = node.map(with_lenient_zones)
-    return replace(node, name="try_strptime") if _reads_zone(node) else node
+    return replace(node, name="try_strptime", is_own=True) if _reads_zone(node) else node
 
 
 def _reads_zone(node: Node) -> bool:

@@ -20,10 +20,12 @@ from dpagg.sources.frames import add_frame, check_names
 from dpagg.table import Origin
 
 _OTHER_FORMATS = {
-    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a spreadsheet or a zip file. Save the sheet as CSV",
-    (b"{", b"[{", b"[\n"): "JSON. Read it in a view, and protect that",
-    (b"ARROW1", b"SQLite format", b"\x28\xb5\x2f\xfd", b"BZh9"): "neither CSV nor Parquet. Read it into a frame first",
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a spreadsheet or a zip file. Save the sheet as CSV",
+    rb"ARROW1\0|SQLite format|\x28\xb5\x2f\xfd|BZh\d1AY&SY|\xfd7zXZ": (
+        "neither CSV nor Parquet. Read it into a frame first"
+    ),
 }
+_JSON = {rb"\{|\[[{\n]": "JSON. Read it in a view, and protect that"}
 
 
 def add_files(con: duckdb.DuckDBPyConnection, table: str, path: str, csv: object) -> Origin:
@@ -32,9 +34,9 @@ def add_files(con: duckdb.DuckDBPyConnection, table: str, path: str, csv: object
         raise ArgumentError("protect takes local paths. For a remote file, make a view in DuckDB, and protect that.")
     pattern, files = _matching(os.path.abspath(os.path.expanduser(path)), path)
     given, starts = options.checked({} if csv is None else csv), set(map(_start, files))
-    for marks, what in _OTHER_FORMATS.items():
-        # A file with no header starts with a row, which must not decide anything.
-        if given.get("header", True) is True and any(start.startswith(marks) for start in starts):
+    has_header = given.get("header", True) is True  # or else it starts with a row, which may start like JSON
+    for mark, what in (_OTHER_FORMATS | _JSON if has_header else _OTHER_FORMATS).items():
+        if any(re.match(mark, start) for start in starts):
             raise ArgumentError(f"{path} is {what}.")
     if any(is_parquet := [bool(re.match(rb"PAR1[^ -~\t\r\n]", start)) for start in starts]):
         if csv is not None or not all(is_parquet):

@@ -163,6 +163,7 @@ def test_the_key_has_a_type_in_a_views_own_schema_a_macros_parameter_or_a_text(c
         ("DROP TYPE z.own; CREATE TYPE z.own AS INTEGER", 2),
         ("DROP TYPE named; CREATE TYPE named AS INTEGER", 3),
         ("CREATE OR REPLACE MACRO f(x BIGINT) AS x", 4),
+        ("SET search_path = 'main,z'", 5),
     ]:
         con.execute(change)
         table.sql("""SELECT count(f(a)) FROM t WHERE from_json(a::JSON, '"named"') > 0""", eps=1)

@@ -44,6 +44,7 @@ ON_DUCKDB = [
     "SELECT DISTINCT ON (buyer) day, price FROM orders ORDER BY number DESC",
     "SELECT DISTINCT ON (buyer) day, price FROM orders ORDER BY ALL DESC",
     "SELECT day, struct_pack(price).price FROM orders",
+    "SELECT day, to_json(struct_pack(DAY))::TEXT FROM orders",
     "SELECT day, list_transform([day], lambda each: struct_pack(each))[1].each FROM orders",
     "SELECT 1 AS k, lag(count(*), 1) OVER (PARTITION BY buyer ORDER BY day) FROM orders GROUP BY buyer, k, day",
     "SELECT day, price FROM orders SEMI JOIN items ON of_order = number",
@@ -187,11 +188,22 @@ def test_a_key_in_another_case_cannot_take_a_links_place(con, names):
         warehouse.protect(con)
 
 
-def test_a_macro_cannot_capture_a_call_that_dpagg_writes(con):
-    query = "SELECT sum(price), min(price) FROM orders GROUP BY buyer"
+def test_a_numbered_name_is_not_taken_for_a_renamed_one(con):
+    con.execute("ALTER TABLE people RENAME id TO ID; ALTER TABLE people RENAME age TO id_2")
+    assert warehouse.protect(con).sql("SELECT count(*) FROM people", eps=1000).fetchall() == [(9,)]
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT sum(price), min(price) FROM orders GROUP BY buyer",
+        "SELECT count(*), count_if(day IS NULL) FROM orders GROUP BY buyer",
+    ],
+)
+def test_a_macro_cannot_capture_a_call_that_dpagg_writes(con, query):
     plain = Counter(con.sql(query).fetchall())
     con.execute("""CREATE MACRO isnan(x) AS true; CREATE MACRO round(x) AS 1e30; CREATE MACRO "/"(a, b) AS 7;
-        CREATE MACRO count(x) AS max(x)""")
+        CREATE MACRO count(x) AS sum(count_star()) OVER ()""")
     assert rows_of(warehouse.protect(con), query) == plain
 
 

@@ -90,7 +90,7 @@ class Visible:
         if is_call(node, "alias"):
             raise UnsupportedQueryError("With a unit, alias() cannot see a column's name. Write the name as text.")
         if not isinstance(node, Name) or LABEL.match(node.parts[0]):
-            return with_field_names(node).map(lambda child: self.bound(child, aliases))
+            return with_field_names(node, self._spelling).map(lambda child: self.bound(child, aliases))
         found, word = self.matches(node), bare_name(node)
         if not found and aliases and (value := aliases.get(fold(node.parts[0]))):
             for field in node.parts[1:]:
@@ -105,6 +105,11 @@ class Visible:
             values = tuple(build.name(each.label) for each in row)
             return replace(build.call("struct_pack", *values), labels=tuple(each.name for each in row))
         raise UnsupportedQueryError(f"The query cannot run: there is no column {excerpt(node)} here. {self._advice}")
+
+    def _spelling(self, name: Name) -> str:
+        """As its table has it."""
+        found = self.matches(name)
+        return next((each.name for each in self.columns if build.name(each.label) in found), name.parts[-1])
 
     def expanded(self, star: Star) -> Iterator[Item] | None:
         """None if it names no table."""

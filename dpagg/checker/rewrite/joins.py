@@ -56,7 +56,9 @@ def guard_join(join: Join, is_right_private: bool, engine: Engine[Any], widening
         if one.type != other.type:
             raise join_refusal(f"{excerpt(column)} is {one.type}, and is compared with {other.type}")
         if engine.is_collated(keys, one.name) or engine.is_collated(values, other.name):
-            raise join_refusal(f"{excerpt(column)} is or may be compared under a collation")
+            raise join_refusal(
+                f"{excerpt(column)} is or may be compared under a collation, like text or an enum in a struct or list"
+            )
     if not join.using:
         _check_sides_apart(values, public, engine)
     once = _without_repeats(public, columns)

@@ -60,7 +60,7 @@ class Steady:
         return found
 
     def aggregate(self, call: Call) -> Form:
-        (value,), call = call.arguments, replace(call, order=())
+        (value,), call = call.arguments, replace(call, order=(), is_own=True)
         column = self._column(value)
         if call.name in (*TOTALS, "median") and not column.numeric:
             raise not_numeric(call.name, column.type, self.engine.dialect)
@@ -84,7 +84,7 @@ class Steady:
             default = Cast(call.arguments[2], self._column(call.arguments[0]).type, is_try=True)
             call = replace(call, arguments=(*call.arguments[:2], self.engine.guard(default)))
         form = Form([call]) if call.name in ("row_number", "ntile", *RANKS, *SHIFTS, *PICKS) else self.aggregate(call)
-        return replace(form, parts=[replace(part, over=over) for part in form.parts])
+        return replace(form, parts=[replace(part, over=over, is_own=True) for part in form.parts])
 
     def _total(self, call: Call, column: Column) -> Form:
         """Exact, in decimals. A float is a whole number and 80 bits of fraction. One that is too large gives NULL."""

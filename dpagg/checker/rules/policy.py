@@ -106,13 +106,18 @@ def _columns(role: str, name: str, tables: list[Known]) -> list[str]:
     if max(map(len, matches)) != 1:
         raise ArgumentError(f"{role} {name} must be one of {tables[0].name}'s columns. {NO_SUCH_COLUMN}")
     for table, own in zip(tables, matches, strict=True):
-        is_renamed = any(re.fullmatch(rf"{re.escape(name)}(_\d+)+", each.name) for each in table.columns)
-        if own and own != [name] and is_renamed:  # as DuckDB renames the second
+        if own and own != [name] and _may_be_renamed(name, [each.name for each in table.columns]):
             raise ArgumentError(
                 f"{table.name} may have two columns named {name}, but for their case. Rename one, or give the name "
                 "exactly as the table spells it."
             )
     return [column for each in matches for column in each]
+
+
+def _may_be_renamed(name: str, columns: list[str]) -> bool:
+    """DuckDB tells names apart that differ only in case with _1, and if that is taken, with other numbers."""
+    is_numbered = any(re.fullmatch(rf"{re.escape(name)}(_\d+)+", each) for each in columns)
+    return is_numbered and fold(f"{name}_1") in map(fold, columns)
 
 
 def _stored(resolved: Resolved) -> Iterator[Stored]:

@@ -110,12 +110,12 @@ def alias_of(table: Table) -> Alias:
     return Alias(table.alias.name or (table.call.name if table.call else table.parts[-1]), table.alias.columns)
 
 
-def with_field_names(node: Node) -> Node:
+def with_field_names(node: Node, spelling: Callable[[Name], str] = lambda name: name.parts[-1]) -> Node:
     """For before a renaming: DuckDB names a struct's field after a bare argument."""
     if not (isinstance(node, Call) and node.name == "struct_pack"):
         return node
     given = zip_longest(node.labels, node.arguments)
-    labels = [label or (each.parts[-1] if isinstance(each, Name) else "") for label, each in given]
+    labels = [label or (spelling(each) if isinstance(each, Name) else "") for label, each in given]
     return replace(node, labels=tuple(labels)) if any(labels) else node
 
 
@@ -126,6 +126,8 @@ def with_variables(function: Lambda, prefix: str = "") -> Lambda:
     def marked(node: Node) -> Node:
         if isinstance(node, Name) and fold(node.parts[0]) in parameters:
             return Variable((prefix + fold(node.parts[0]), *node.parts[1:]))
-        return node if isinstance(node, Query) else with_field_names(node).map(marked)
+        if parameters.intersection(map(bare_name, node.children)):
+            node = with_field_names(node)
+        return node if isinstance(node, Query) else node.map(marked)
 
     return Lambda(tuple(prefix + fold(name) for name in function.parameters), function.map(marked).body)
