@@ -48,14 +48,14 @@ def _plan(frame: pl.LazyFrame) -> object:
 def _has_pickle(tree: Any) -> bool:
     """Polars pickles whatever is Python's, under many tags. An imported function is pickled as its name alone."""
     if isinstance(tree, bytes | list) and all(type(each) is int and 0 <= each < 256 for each in tree):
-        return bool(_PICKLE.search(bytes(tree[:32])))
+        return bool(_PICKLE.search(bytes(tree)))
     return any(map(_has_pickle, tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ()))
 
 
 def _without_extras(tree: Any, parent: str = "") -> Any:
-    if parent == "HStack" and all(map(_is_cast_column, tree["exprs"])):
-        tree = tree | {"exprs": sorted(tree["exprs"], key=repr)}  # LazyFrame.cast gives them in a random order
     if isinstance(tree, dict):
+        if parent == "HStack" and "exprs" in tree and all(map(_is_cast_column, tree["exprs"])):
+            tree = tree | {"exprs": sorted(tree["exprs"], key=repr)}  # LazyFrame.cast gives them in a random order
         return {key: _without_extras(value, key) for key, value in tree.items() if key != _LEFT_OUT.get(parent)}
     return list(map(_without_extras, tree)) if isinstance(tree, list) else tree
 
