@@ -11,6 +11,7 @@ import polars as pl
 
 from dpagg.errors import UnsupportedQueryError
 from dpagg.polars.program import FAILURES
+from dpagg.polars.tree import python_function
 
 
 def column_advice(columns: Collection[str]) -> str:
@@ -43,6 +44,8 @@ def names_of(frame: pl.LazyFrame, columns: Collection[str]) -> list[str]:
     except pl.exceptions.DuplicateError:
         raise _duplicate("") from None
     except FAILURES as error:
+        if str(error).startswith("UDF called without return type"):
+            raise python_function() from None
         unquoted = re.sub(r"""["'].*["']""", "...", _first_paragraph(error), flags=re.DOTALL)
         raise UnsupportedQueryError(f"Polars cannot run this query: {unquoted}") from None
 

@@ -138,7 +138,12 @@ def test_a_plan_goes_by_its_options_and_not_by_its_rows(ledger, tmp_path):
     for size in (5, 6, 7):
         source = pl.LazyFrame({name: ["©dsl_plans" * size] for name in [*"abcdef", "HStack"]})
         assert releases(source.cast(dict.fromkeys("abcde", pl.Binary)).filter(f="PYTHON")) == 4
-    for step in (X.map_elements(abs, pl.Int64), X.map_batches(abs), X.name.map(str), pl.Series("y", range(1000))):
+    for step in (
+        X.map_elements(abs, pl.Int64),
+        X.map_batches(abs, pl.Int64),
+        X.name.map(str),
+        pl.Series("y", range(1000)),
+    ):
         with pytest.raises(dpagg.UnsupportedQueryError, match="Collect it first"):
             releases(pl.LazyFrame(DATA).with_columns(step))
 
