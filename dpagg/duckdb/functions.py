@@ -140,7 +140,7 @@ class Functions:
 
     def hides_aggregate(self, call: Call) -> bool:
         """For a call that has been resolved."""
-        return call.name in self._unclear and builtins().kinds.get(call.name) is Kind.AGGREGATE
+        return self.is_unclear_macro(call) and builtins().kinds.get(call.name) is Kind.AGGREGATE
 
     def repeats_arguments(self, call: Call) -> bool:
         """For a call that has been resolved."""

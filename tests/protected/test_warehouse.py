@@ -198,12 +198,13 @@ def test_a_numbered_name_is_not_taken_for_a_renamed_one(con):
     [
         "SELECT sum(price), min(price) FROM orders GROUP BY buyer",
         "SELECT count(*), count_if(day IS NULL) FROM orders GROUP BY buyer",
+        "SELECT number, year(strptime(2000 + number || ' UTC', '%Y %Z') + INTERVAL 9 DAY) FROM orders",
     ],
 )
 def test_a_macro_cannot_capture_a_call_that_dpagg_writes(con, query):
     plain = Counter(con.sql(query).fetchall())
     con.execute("""CREATE MACRO isnan(x) AS true; CREATE MACRO round(x) AS 1e30; CREATE MACRO "/"(a, b) AS 7;
-        CREATE MACRO count(x) AS sum(count_star()) OVER ()""")
+        CREATE MACRO count(x) AS sum(count_star()) OVER (); CREATE MACRO try_strptime(a, b) AS NULL::TIMESTAMPTZ""")
     assert rows_of(warehouse.protect(con), query) == plain
 
 

@@ -177,8 +177,8 @@ class Lowering:
             before = [*clauses.keys, *aggregates_in(values)]
             plain: list[Any] = self._subqueries(steps, visible).without(before)
             made = steps.group(plain[: len(clauses.keys)], plain[len(clauses.keys) :])
-            after: dict[Node, Name] = {old: made[new] for old, new in zip(before, plain, strict=True)}
-            after = {old: new for old, new in after.items() if not isinstance(old, Constant)}
+            pairs = zip(before, plain, strict=True)
+            after: dict[Node, Name] = {old: made[new] for old, new in pairs if not isinstance(old, Constant)}
             values = [substituted(value, after.get) for value in values]
             steps.check_grouped(values)
         subqueries = self._subqueries(steps, visible)
