@@ -2,6 +2,7 @@
 
 import math
 import random
+from types import SimpleNamespace
 
 import duckdb
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 import dpagg
 from dpagg.core.aggregates.base import Aggregate
 from dpagg.core.aggregates.ladder import OnLadder
+from dpagg.core.exact import sampling
 from dpagg.core.summaries.ladder import UNIT
 from dpagg.core.summaries.shares import RANK_UNIT
 from dpagg.query.studies import shared
@@ -243,11 +245,33 @@ def test_max_groups_cuts_ordinary_aggregates_too(con):
     assert sum(count for (count,) in counts) == pytest.approx(4000, abs=2)
 
 
-def test_groups_on_scales_of_their_own_keep_their_means():
+@pytest.fixture
+def scales(monkeypatch):
+    """A frame whose groups' values differ a thousandfold, and its protected form. The noise is seeded."""
+    noise = np.random.default_rng(0).bytes
+    monkeypatch.setattr(sampling, "os", SimpleNamespace(urandom=noise))
+    monkeypatch.setattr(sampling, "ssl", SimpleNamespace(RAND_add=lambda *_: None, RAND_bytes=noise))
     rng = np.random.default_rng(0)
     groups = np.arange(30_000) % 3
     frame = pl.DataFrame({"u": np.arange(30_000) // 2, "g": groups, "x": rng.normal(10, 1, 30_000) * 1e3**groups})
-    table = dpagg.protect(frame, "scales", unit="u", public_keys={"g": range(3)})
+    return frame, dpagg.protect(frame, "scales", unit="u", public_keys={"g": range(3)})
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="Persons who are also in a far larger group are left out of a sum, and one interval in 20 does not show it",
+)
+def test_a_sums_interval_holds_beside_a_far_larger_group(scales):
+    frame, table = scales
+    truth = frame.group_by("g").agg(pl.sum("x")).sort("g")["x"]
+    for _ in range(200):
+        found = table.group_by("g").agg(pl.sum("x")).release(eps=4, confidence=0.99999)
+        assert ((found["x_low"] <= truth) & (truth <= found["x_high"])).all()
+
+
+def test_groups_on_scales_of_their_own_keep_their_means(scales):
+    frame, table = scales
     for aggregate in (pl.sum("x"), pl.mean("x")):
         found = table.group_by("g").agg(aggregate).release(eps=4, confidence=0.99999)
         truth = frame.group_by("g").agg(aggregate).sort("g")["x"]
